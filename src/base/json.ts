@@ -1,0 +1,50 @@
+import { LIMITS } from "./limits.ts";
+
+export type Json = Record<string, unknown>;
+
+export const isObject = (value: unknown): value is Json =>
+  typeof value === "object" && value !== null && !Array.isArray(value);
+
+// Readers for JSON of unknown shape: a value of the wrong type reads as absent.
+export const obj = (value: unknown): Json => (isObject(value) ? value : {});
+export const list = (value: unknown): Json[] => (Array.isArray(value) ? value.filter(isObject) : []);
+export const str = (value: unknown): string | undefined => (typeof value === "string" ? value : undefined);
+export const int = (value: unknown): number | undefined =>
+  typeof value === "number" && Number.isSafeInteger(value) && value >= 0 ? value : undefined;
+
+/** An id is repeated in many events and ends up in URLs, so it must be short and well-formed. */
+export const id = (value: unknown): string | undefined => str(value)?.slice(0, 256).toWellFormed() || undefined;
+
+/** Looks a name from outside up in a table, without reaching `Object.prototype`. */
+export function lookup<T>(table: Readonly<Record<string, T>>, name: unknown): T | undefined {
+  return typeof name === "string" && Object.hasOwn(table, name) ? table[name] : undefined;
+}
+
+export type Parsed = { value: unknown; fault?: undefined } | { value?: undefined; fault: string };
+
+export const TOO_DEEP = `is nested more than ${LIMITS.jsonDepth} levels deep`;
+
+/** The fault never quotes the text, which may hold an agent's instructions or a secret. */
+export function parseJson(text: string): Parsed {
+  if (isTooDeep(text)) return { fault: TOO_DEEP };
+  try {
+    return { value: JSON.parse(text) };
+  } catch {
+    return { fault: "is not valid JSON" };
+  }
+}
+
+function isTooDeep(text: string): boolean {
+  let depth = 0;
+  let inString = false;
+  for (let i = 0; i < text.length; i++) {
+    const char = text[i];
+    if (inString) {
+      if (char === "\\") i++;
+      else if (char === '"') inString = false;
+    } else if (char === '"') inString = true;
+    else if (char === "}" || char === "]") depth--;
+    else if ((char === "{" || char === "[") && ++depth > LIMITS.jsonDepth) return true;
+  }
+  return false;
+}

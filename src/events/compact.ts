@@ -1,0 +1,39 @@
+import { extendCall } from "./tool-calls.ts";
+import type { RelayEvent, ToolCall } from "./types.ts";
+
+/** Merges adjacent deltas of one part into one event, which has the last one's `id`. */
+export function compact(events: Iterable<RelayEvent>): RelayEvent[] {
+  const result: RelayEvent[] = [];
+  for (const event of events) {
+    const previous = result.at(-1);
+    const merged = previous && sameOwner(previous, event) ? merge(previous, event) : undefined;
+    if (merged) result[result.length - 1] = merged;
+    else result.push(event);
+  }
+  return result;
+}
+
+function sameOwner(a: RelayEvent, b: RelayEvent): boolean {
+  return a.runId === b.runId && a.stepId === b.stepId && a.messageId === b.messageId && a.synthetic === b.synthetic;
+}
+
+function merge(a: RelayEvent, b: RelayEvent): RelayEvent | undefined {
+  if (a.kind === "step.delta" && b.kind === "step.delta") {
+    const calls = new Map<number, ToolCall>();
+    for (const call of [...a.data.toolCalls, ...b.data.toolCalls]) {
+      calls.set(call.index, extendCall(calls.get(call.index), call));
+    }
+    return { ...b, data: { toolCalls: [...calls.values()] } };
+  }
+  if (a.kind === "reasoning.delta" && b.kind === "reasoning.delta" && a.data.index === b.data.index) {
+    return { ...b, data: { ...b.data, text: a.data.text + b.data.text } };
+  }
+  if (a.kind === "message.delta" && b.kind === "message.delta" && a.data.index === b.data.index) {
+    const data = { ...a.data, ...b.data };
+    if (a.data.text) data.text = a.data.text + (b.data.text ?? "");
+    if (a.data.citations) data.citations = [...a.data.citations, ...(b.data.citations ?? [])];
+    if (a.data.files) data.files = [...a.data.files, ...(b.data.files ?? [])];
+    return { ...b, data };
+  }
+  return undefined;
+}

@@ -1,0 +1,15 @@
+import type { ToolCall } from "./types.ts";
+
+/** Applies a `step.delta` fragment: `arguments` appends, other fields replace. */
+export function extendCall(call: ToolCall | undefined, fragment: ToolCall): ToolCall {
+  const extended = { ...call, ...fragment };
+  if (call?.arguments !== undefined) extended.arguments = call.arguments + (fragment.arguments ?? "");
+  return extended;
+}
+
+/** Applies a whole call from a step's life-cycle event. One sent before the arguments must not erase them. */
+export function restateCall(call: ToolCall | undefined, whole: ToolCall): ToolCall {
+  const restated = { ...call, ...whole };
+  if (call?.arguments && !whole.arguments) restated.arguments = call.arguments;
+  return restated;
+}

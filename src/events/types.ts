@@ -1,0 +1,158 @@
+import type { MessageKind, RunKind, StepKind } from "./kinds.ts";
+
+export interface Usage {
+  inputTokens: number;
+  outputTokens: number;
+  totalTokens: number;
+}
+
+export interface Failure {
+  code: string;
+  message: string;
+}
+
+/** In a `step.delta` this is a fragment: `arguments` appends and other fields replace. */
+export interface ToolCall {
+  index: number;
+  id?: string;
+  type: string;
+  name?: string;
+  arguments?: string;
+  output?: string;
+  details?: Record<string, unknown>;
+}
+
+export interface Citation {
+  /** `url_citation`, `file_citation` or `file_path`. */
+  type: string;
+  /** As the upstream gave it: it may lack a scheme, or have one that is unsafe to link. */
+  url?: string;
+  title?: string;
+  fileId?: string;
+  quote?: string;
+  /** The marker in the message that stands for this citation. */
+  text?: string;
+  /** Offsets into the whole message. */
+  start?: number;
+  end?: number;
+}
+
+export interface FileRef {
+  /** `image_file` or `image_url`. */
+  type: string;
+  fileId?: string;
+  url?: string;
+}
+
+export interface Action {
+  /** `submit_tool_outputs` or `submit_tool_approval`. */
+  type: string;
+  toolCalls: ToolCall[];
+}
+
+export interface RunData {
+  status: string;
+  model?: string;
+  usage?: Usage;
+  error?: Failure;
+  reason?: string;
+  action?: Action;
+  /** When the upstream gives up on the run, in milliseconds since 1970. */
+  expiresAt?: number;
+}
+
+export interface StepData {
+  /** `message_creation`, `tool_calls`, `reasoning` or `activities`. */
+  type: string;
+  status: string;
+  toolCalls?: ToolCall[];
+  error?: Failure;
+  usage?: Usage;
+  /** The arguments were too long to repeat here; the deltas hold them. */
+  truncated?: true;
+}
+
+export interface MessageData {
+  role: string;
+  text: string;
+  citations: Citation[];
+  files: FileRef[];
+  reason?: string;
+  /** The text was too long to repeat here; the deltas hold it. */
+  truncated?: true;
+}
+
+export interface MessageDelta {
+  index: number;
+  text?: string;
+  citations?: Citation[];
+  files?: FileRef[];
+}
+
+export interface Ids {
+  threadId?: string;
+  runId?: string;
+  stepId?: string;
+  messageId?: string;
+}
+
+type Each<K extends string, Data> = K extends unknown ? { kind: K; data: Data } : never;
+
+/** An event that the log has not numbered yet. */
+export type Draft = Ids & { synthetic?: true } & (
+    | Each<"thread.created" | "stream.done", Record<string, never>>
+    | Each<RunKind, RunData>
+    | Each<StepKind, StepData>
+    | Each<"step.delta", { toolCalls: ToolCall[] }>
+    | Each<MessageKind, MessageData>
+    | Each<"message.delta", MessageDelta>
+    | Each<"reasoning.delta", { index: number; text: string }>
+    | Each<"stream.error", Failure>
+    | Each<`unknown.${string}`, unknown>
+  );
+
+/** An upstream SSE frame as it came. */
+export interface RawFrame {
+  event: string;
+  data: string;
+}
+
+export type RelayEvent = Draft & {
+  /** The cursor to resume from. Opaque. */
+  id: string;
+  seq: number;
+  /** Milliseconds since 1970. */
+  ts: number;
+  raw?: RawFrame;
+};
+
+export type EndReason =
+  | "run_ended"
+  | "token_expired"
+  | "stream_deleted"
+  | "stream_expired"
+  | "too_slow"
+  | "message_too_large"
+  | "too_many_messages"
+  | "storage_failed"
+  | "stream_full"
+  | "unavailable";
+
+/** A notice concerns one connection, is not stored and passes every filter. */
+export type Notice =
+  | Each<"relay.open", { cursor: string }>
+  | Each<"relay.gap", { reason: "retention" | "stream_reset"; message: string }>
+  | Each<"relay.filter", { kinds: string[] }>
+  | Each<"relay.error", Failure>
+  | Each<"relay.end", { reason: EndReason; message: string; reconnect: boolean; retryAfter?: number }>;
+
+type Family<T, Kinds> = Extract<T, { kind: Kinds }>;
+
+export const isRunEvent = <T extends { kind: string }>(event: T): event is Family<T, RunKind> =>
+  event.kind.startsWith("run.");
+
+export const isStepEvent = <T extends { kind: string }>(event: T): event is Family<T, StepKind> =>
+  event.kind.startsWith("step.") && event.kind !== "step.delta";
+
+export const isMessageEvent = <T extends { kind: string }>(event: T): event is Family<T, MessageKind> =>
+  event.kind.startsWith("message.") && event.kind !== "message.delta";
