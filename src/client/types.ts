@@ -1,0 +1,65 @@
+import type { Notice, RelayEvent } from "../events/types.ts";
+import type { ClientError } from "./errors.ts";
+
+/** An event of the stream, or the notice that some are gone. The client acts on the other notices itself. */
+export type StreamEvent = RelayEvent | Extract<Notice, { kind: "relay.gap" }>;
+
+export type ConnectionState =
+  | { status: "connecting" | "open" }
+  | { status: "reconnecting"; error: ClientError; delayMs: number }
+  | { status: "closed" };
+
+export interface SubscribeOptions {
+  /** Where the relay is, with its prefix if it is mounted under one. In a browser it may be relative. */
+  url: string | URL;
+  stream: string;
+  /** A function is called before each request, so the subscription outlives any one token. */
+  token?: string | (() => string | Promise<string>);
+  /** `"sse"` by default. */
+  transport?: "sse" | "ws";
+  /** Filter terms such as `"message.delta"`, `"run.*"` or `"-step.delta"`. None means everything. */
+  kinds?: readonly string[];
+  /** A cursor, `"now"` or `"run"`. By default, all that the relay retains. */
+  after?: string;
+  /** End after the next run has ended. */
+  until?: "run";
+  /** Merge adjacent deltas while catching up. */
+  compact?: boolean;
+  /** Add the upstream's frame to each event. */
+  raw?: boolean;
+  /** How long a connection may be silent before it is replaced. 40,000 by default; SSE has a heartbeat every 15 s. */
+  silenceMs?: number;
+  /** Aborting is the same as `close()`. */
+  signal?: AbortSignal;
+  onState?: (state: ConnectionState) => void;
+}
+
+export interface Callbacks {
+  /** If it returns a promise, the next event waits for it. */
+  onEvent: (event: StreamEvent) => unknown;
+  /** Gets what ended the subscription: a `ClientError`, or what a callback threw. By default an unhandled rejection. */
+  onError?: (error: Error) => void;
+}
+
+export interface Subscription {
+  /** Pass it as `after` to go on behind the last event that was delivered. */
+  readonly cursor: string | undefined;
+  /**
+   * Once it resolves, the new filter applies to everything behind the last event that was delivered.
+   * If it rejects, the old filter stays.
+   */
+  setFilter(kinds: readonly string[]): Promise<void>;
+  close(): void;
+}
+
+/** One attempt to read from the relay. */
+export interface Attempt {
+  /** The address of one of the stream's read routes, with the query filled in. */
+  urlOf(route: string): URL;
+  token: string | undefined;
+  silenceMs: number;
+  signal: AbortSignal;
+}
+
+/** Yields whenever the relay shows a sign of life, if need be an empty batch. Aborting closes the connection. */
+export type Transport = (attempt: Attempt) => AsyncGenerator<(RelayEvent | Notice)[], void>;
