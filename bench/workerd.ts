@@ -60,6 +60,7 @@ export async function bundleRelay(entry?: string): Promise<Bundle> {
 /** What wrangler.toml says about the runtime. */
 export function deployment(): Omit<Bundle, "script"> {
   const config = unstable_readConfig({ config: join(ROOT, "wrangler.toml") });
+  if (!config.compatibility_date) throw new Error("wrangler.toml has no compatibility_date.");
   return {
     compatibilityDate: config.compatibility_date,
     compatibilityFlags: config.compatibility_flags,

@@ -1,0 +1,28 @@
+import { readFileSync } from "node:fs";
+import { availableParallelism, cpus, release, totalmem, type } from "node:os";
+import { join } from "node:path";
+import { nchanVersion } from "../systems/nchan.ts";
+import { ROOT } from "../workerd.ts";
+import { section } from "./format.ts";
+
+const PACKAGES = ["workerd", "hono", "partyserver"];
+
+const versionOf = (name: string): string =>
+  JSON.parse(readFileSync(join(ROOT, "node_modules", name, "package.json"), "utf8")).version;
+
+export function machineSection(runs: number): string {
+  const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const versions = [
+    `Node ${process.versions.node}`,
+    ...PACKAGES.map((name) => `${name} ${versionOf(name)}`),
+    nchanVersion(),
+  ];
+  return section(
+    "Machine",
+    `${availableParallelism()} cores of ${cpus()[0]?.model}, ${memory}, ${type()} ${release()}. ` +
+      `${versions.filter(Boolean).join(", ")}.`,
+    `${runs === 1 ? "One run" : `Medians of ${runs} runs`} over loopback, each on a fresh server process. ` +
+      "CPU is user and kernel time without connecting, per event delivered to one subscriber. " +
+      "Delay runs from the upstream's write to the subscriber's read.",
+  );
+}

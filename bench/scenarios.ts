@@ -1,0 +1,118 @@
+import type { SystemName } from "./systems/index.ts";
+import { fanOut } from "./trials/fan-out.ts";
+import { lateJoiners } from "./trials/late-joiners.ts";
+import { longLog } from "./trials/long-log.ts";
+import type { Figures, Transports, Trial } from "./trials/trial.ts";
+
+export interface Scenario {
+  title: string;
+  note?: string;
+  systems: SystemName[];
+  transports: Transports[];
+  /** Several variants share a table, where they are compared. */
+  variants: Record<string, Trial>;
+  columns: (keyof Figures)[];
+}
+
+const ALL: SystemName[] = ["relay", "nchan", "partyserver", "hono"];
+const EACH: Transports[] = ["sse", "ws"];
+const COST: Scenario["columns"] = ["cpuMicrosPerEvent", "p50Ms", "p99Ms", "rssMb"];
+const CHECKS: Scenario["columns"] = ["deliveredPercent", "bytesPerEvent", "serverPercent", "generatorPercent", "lagMs"];
+
+const steady = (readers: number, perSecond: number, seconds = 4) => ({
+  readers,
+  perSecond,
+  events: perSecond * seconds,
+});
+
+const heavy = (megabytes: number, perSecond: number) => ({
+  stalled: 50,
+  textBytes: 4000,
+  events: megabytes * 250,
+  perSecond,
+  graceSeconds: 30,
+});
+
+const mixed = { ...steady(1000, 100, 3), notes: true };
+const withBacklog = { ...steady(200, 50, 3), backlog: 5000 };
+
+export const SCENARIOS = {
+  light: {
+    title: "10 subscribers, 50 events a second",
+    systems: [...ALL, "direct"],
+    transports: EACH,
+    variants: { "": fanOut(steady(10, 50, 3)) },
+    columns: [...COST, ...CHECKS],
+  },
+  steady: {
+    title: "1,000 subscribers, 100 events a second",
+    systems: ALL,
+    transports: EACH,
+    variants: { "": fanOut(steady(1000, 100)) },
+    columns: [...COST, ...CHECKS],
+  },
+  burst: {
+    title: "A burst of 2,000 events to 1,000 subscribers",
+    systems: ALL,
+    transports: EACH,
+    variants: { "": fanOut({ readers: 1000, events: 2000, graceSeconds: 20 }) },
+    columns: ["perSecond", ...COST, ...CHECKS],
+  },
+  thousand: {
+    title: "1,000 subscribers, 20 events a second",
+    systems: ["relay"],
+    transports: EACH,
+    variants: { "": fanOut(steady(1000, 20)) },
+    columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
+  },
+  edges: {
+    title: "10,000 subscribers, 20 events a second",
+    note: "Hub and Edges all run on one thread here. On Cloudflare each can have a machine of its own.",
+    systems: ALL,
+    transports: EACH,
+    variants: { "": fanOut(steady(10_000, 20)) },
+    columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
+  },
+  filters: {
+    title: "Filters among 1,000 subscribers, 100 events a second",
+    note: "Every fifth event is one of six other kinds. Each filter passes the text and a different three of them.",
+    systems: ["relay"],
+    transports: EACH,
+    variants: { "no filter": fanOut(mixed), "20 filters": fanOut({ ...mixed, filtered: true }) },
+    columns: ["cpuMs", ...COST, "deliveredPercent"],
+  },
+  stalled: {
+    title: "50 subscribers that never read",
+    note:
+      "Live heap is the largest sample after a forced collection, ArrayBuffers included, of the one isolate that " +
+      "holds the Worker and all objects. A full object gets 10 MB, as 50 MB would be 47 GB to deliver.",
+    systems: ["relay"],
+    transports: ["both"],
+    variants: {
+      "50 readers, 50 MB": fanOut({ readers: 50, ...heavy(50, 2500) }),
+      "950 readers, 10 MB": fanOut({ readers: 950, ...heavy(10, 250) }),
+    },
+    columns: ["heapMb", "rssMb", "heldBack", "deliveredPercent", "p99Ms"],
+  },
+  joiners: {
+    title: "200 live subscribers, 50 events a second, while late joiners replay 5,000 events each",
+    note: "The delay is that of the live subscribers.",
+    systems: ["relay"],
+    transports: ["both"],
+    variants: {
+      "no joiners": lateJoiners({ ...withBacklog, joiners: 0 }),
+      "500 joiners": lateJoiners({ ...withBacklog, joiners: 500 }),
+    },
+    columns: ["p50Ms", "p99Ms", "catchUpMs", "cpuMs", "rssMb"],
+  },
+  log: {
+    title: "A long stream",
+    note: "CPU and delay are those of appending one event. A resume starts 50 events before the head.",
+    systems: ["relay"],
+    transports: ["sse"],
+    variants: { "10,000 events": longLog(10_000), "100,000 events": longLog(100_000) },
+    columns: ["cpuMicrosPerEvent", "p50Ms", "resumeMs", "replayMs", "heapMb", "rssMb"],
+  },
+} satisfies Record<string, Scenario>;
+
+export type ScenarioName = keyof typeof SCENARIOS;

@@ -1,0 +1,110 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Seat } from "../load/audience.ts";
+import { type Generator, startGenerator } from "../load/generator.ts";
+import { FILTERS } from "../mix.ts";
+import { isRelay, type Status } from "../systems/relay.ts";
+import type { Server } from "../systems/system.ts";
+import { cpuWatch, MB, peakRssMb, settle } from "../usage.ts";
+import { type Delivery, Feed, type Flow } from "./feed.ts";
+import { type Figures, type Transports, type Trial, transportsOf } from "./trial.ts";
+
+const CONNECT_SECONDS = 60;
+
+export interface Workload extends Flow {
+  readers: number;
+  /** Subscribers that never read. With them, the live heap is sampled, which costs CPU and delay. */
+  stalled?: number;
+  filtered?: boolean;
+  /** How long after the last write a server may go on delivering. */
+  graceSeconds?: number;
+}
+
+export const seatsAt = (server: Server, transports: Transports, query?: Record<string, string>): Seat[] =>
+  transportsOf(transports).map((transport) => ({ transport, url: server.url(transport, query) }));
+
+/** Publishes to an audience that is already connected. */
+export function fanOut(workload: Workload): Trial {
+  return async ({ system, transports, profile }) => {
+    await using audience = startGenerator();
+    await using server = await system.start({ inspector: profile || Boolean(workload.stalled) });
+    const relay = isRelay(server) ? server : undefined;
+    const feed = new Feed(server);
+    await seat(audience, server, transports, workload);
+    // One event outside the count proves that every subscriber is live.
+    await feed.publish({ events: 1 });
+    await feed.delivered(audience);
+    const before = await relay?.status();
+    if (profile) await relay?.inspector?.startProfile();
+
+    const measuring = measure(server, audience, async () => {
+      await feed.publish(workload);
+      return feed.delivery(audience, workload.graceSeconds ?? 10);
+    });
+    const heap = workload.stalled ? await relay?.inspector?.peakHeap(measuring) : undefined;
+    const { figures, delivery } = await measuring;
+    return {
+      profile: profile ? await relay?.inspector?.stopProfile() : undefined,
+      problem: delivery.problem,
+      figures: {
+        ...figures,
+        ...(relay && before && relayFigures(before, await relay.status())),
+        deliveredPercent: (100 * delivery.delivered) / (workload.readers * workload.events),
+        heapMb: heap && heap / MB,
+      },
+    };
+  };
+}
+
+async function seat(audience: Generator, server: Server, transports: Transports, workload: Workload): Promise<void> {
+  const plain = seatsAt(server, transports);
+  const filtered = FILTERS.flatMap(({ kinds, skips }) =>
+    seatsAt(server, transports, { kinds }).map((seat) => ({ ...seat, skips })),
+  );
+  const stalled = plain.map((seat) => ({ ...seat, stalled: true }));
+  const joined = Promise.all([
+    audience.call("join", stalled, workload.stalled ?? 0),
+    audience.call("join", workload.filtered ? filtered : plain, workload.readers),
+  ]);
+  if (!(await Promise.race([joined, sleep(CONNECT_SECONDS * 1000, false, { ref: false })]))) {
+    throw new Error(`stopped after ${CONNECT_SECONDS} s of connecting`);
+  }
+}
+
+/** What `work` costs the server, and how its events reach the audience. */
+export async function measure(
+  { pid }: Server,
+  audience: Generator,
+  work: () => Promise<Delivery>,
+): Promise<{ figures: Figures; delivery: Delivery }> {
+  if (pid) await settle(pid);
+  await audience.call("restart");
+  const serverCpu = pid ? cpuWatch(pid) : undefined;
+  const generatorCpu = cpuWatch(audience.pid);
+  const start = performance.now();
+  const delivery = await work();
+  const wallMs = performance.now() - start;
+  const cpuMs = serverCpu?.();
+  const { delivered, bytes, elapsedMs, p50Ms, p99Ms, lagMs } = delivery;
+  const figures: Figures = {
+    cpuMs,
+    lagMs,
+    rssMb: pid && peakRssMb(pid),
+    serverPercent: cpuMs && (100 * cpuMs) / wallMs,
+    generatorPercent: (100 * generatorCpu()) / wallMs,
+    ...(delivered > 0 && {
+      p50Ms,
+      p99Ms,
+      cpuMicrosPerEvent: cpuMs && (1000 * cpuMs) / delivered,
+      bytesPerEvent: bytes / delivered,
+      perSecond: (1000 * delivered) / (delivery.behind > 0 ? wallMs : elapsedMs),
+    }),
+  };
+  return { figures, delivery };
+}
+
+const relayFigures = (before: Status, { hub, subscribers }: Status): Figures => ({
+  hubWrites: hub.writes - before.hub.writes,
+  hubJoins: hub.joins,
+  edges: subscribers.edges,
+  heldBack: subscribers.paused + subscribers.dropped,
+});

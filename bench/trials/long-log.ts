@@ -1,0 +1,63 @@
+import { OPENING } from "../events.ts";
+import type { Seat } from "../load/audience.ts";
+import { startGenerator } from "../load/generator.ts";
+import { startRelay } from "../systems/relay.ts";
+import { MB, peakRssMb } from "../usage.ts";
+import { measure, seatsAt } from "./fan-out.ts";
+import { Feed } from "./feed.ts";
+import { type Figures, median, type Trial } from "./trial.ts";
+
+const FILL_STEP = 2000;
+/** Spaced out, so that each is stored on its own. They are also what a resume has to fetch. */
+const APPENDS = { events: 50, perSecond: 50 };
+const RESUMES = 15;
+const REPLAYS = 5;
+
+/** Fills a stream to `size` events, and times what must not slow down as it grows. */
+export function longLog(size: number): Trial {
+  return async ({ transports, profile }) => {
+    await using live = startGenerator();
+    await using visitor = startGenerator();
+    await using relay = await startRelay({ inspector: true });
+    const feed = new Feed(relay);
+    const fromStart = seatsAt(relay, transports);
+    await live.call("join", fromStart, 1);
+
+    const first = size - OPENING.length - APPENDS.events;
+    while (feed.published < first) {
+      await feed.publish({ events: Math.min(FILL_STEP, first - feed.published) });
+      await feed.delivered(live);
+    }
+    const after = (await relay.status()).log.cursor;
+    const nearHead = seatsAt(relay, transports, { after }).map((seat) => ({ ...seat, first }));
+
+    /** The median time from connecting to holding the last event. */
+    async function visit(seats: Seat[], times: number): Promise<number> {
+      const durations: number[] = [];
+      while (durations.length < times) {
+        await visitor.call("restart");
+        await visitor.call("join", seats, 1);
+        durations.push((await feed.delivered(visitor)).elapsedMs);
+        await visitor.call("leave");
+      }
+      return median(durations);
+    }
+
+    if (profile) await relay.inspector?.startProfile();
+    const appends = await measure(relay, live, () => feed.publish(APPENDS).then(() => feed.delivery(live, 10)));
+    const figures: Figures = {
+      ...appends.figures,
+      resumeMs: await visit(nearHead, RESUMES),
+      replayMs: await visit(fromStart, REPLAYS),
+      rssMb: peakRssMb(relay.pid),
+    };
+    const cpuProfile = profile ? await relay.inspector?.stopProfile() : undefined;
+    // Forced collections would spoil the times, so memory gets replays of its own.
+    const heap = await relay.inspector?.peakHeap(visit(fromStart, REPLAYS), 1);
+    return {
+      figures: { ...figures, heapMb: heap && heap / MB },
+      problem: appends.delivery.problem,
+      profile: cpuProfile,
+    };
+  };
+}
