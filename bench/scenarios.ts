@@ -1,8 +1,10 @@
+import { number } from "./report/format.ts";
 import type { SystemName } from "./systems/index.ts";
 import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
 import { longLog } from "./trials/long-log.ts";
 import type { Figures, Transports, Trial } from "./trials/trial.ts";
+import { connectionLimit } from "./usage.ts";
 
 export interface Scenario {
   title: string;
@@ -33,6 +35,13 @@ const heavy = (megabytes: number, perSecond: number) => ({
   graceSeconds: 30,
 });
 
+const WANTED_CROWD = 10_000;
+export const CROWD = Math.min(WANTED_CROWD, connectionLimit());
+const CROWD_NOTE =
+  CROWD < WANTED_CROWD
+    ? ` The audience is short of ${number(WANTED_CROWD)}: workerd takes two descriptors a connection, and \`ulimit -n\` allows no more.`
+    : "";
+
 const mixed = { ...steady(1000, 100, 3), notes: true };
 const withBacklog = { ...steady(200, 50, 3), backlog: 5000 };
 
@@ -62,15 +71,15 @@ export const SCENARIOS = {
     title: "1,000 subscribers, 20 events a second",
     systems: ["relay"],
     transports: EACH,
-    variants: { "": fanOut(steady(1000, 20)) },
+    variants: { "": fanOut(steady(1000, 20, 3)) },
     columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
   },
   edges: {
-    title: "10,000 subscribers, 20 events a second",
-    note: "Hub and Edges all run on one thread here. On Cloudflare each can have a machine of its own.",
+    title: `${number(CROWD)} subscribers, 20 events a second`,
+    note: `Hub and Edges all share one thread here.${CROWD_NOTE}`,
     systems: ALL,
     transports: EACH,
-    variants: { "": fanOut(steady(10_000, 20)) },
+    variants: { "": fanOut(steady(CROWD, 20, 3)) },
     columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
   },
   filters: {

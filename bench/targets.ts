@@ -1,5 +1,6 @@
+import { number } from "./report/format.ts";
 import type { Entry, Result } from "./run.ts";
-import type { ScenarioName } from "./scenarios.ts";
+import { CROWD, type ScenarioName } from "./scenarios.ts";
 import type { Figures, Transports } from "./trials/trial.ts";
 
 /** A figure of the relay, alone or set against the same figure in another row of the same benchmark run. */
@@ -71,8 +72,8 @@ function fanOutTargets(transport: "sse" | "ws"): Target[] {
       difference: true,
       ...atMost(10, " ms"),
     },
-    { claim: "10,000 subscribers: CPU per event against 1,000", ...cpu, ...tenfold },
-    { claim: "10,000 subscribers: Hub writes against 1,000", figure: "hubWrites", ...tenfold },
+    { claim: `${number(CROWD)} subscribers: CPU per event against 1,000`, ...cpu, ...tenfold },
+    { claim: `${number(CROWD)} subscribers: Hub writes against 1,000`, figure: "hubWrites", ...tenfold },
     {
       claim: "20 filters: CPU against no filter",
       row: relayIn("filters", transport, "20 filters"),

@@ -2,6 +2,14 @@ import { readdirSync, readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 
 export const MB = 1_000_000;
+const SPARE_DESCRIPTORS = 200;
+
+/** The most connections that workerd can hold here. It uses two descriptors for each, and some for storage. */
+export function connectionLimit(): number {
+  const { userLimits } = process.report.getReport() as { userLimits?: { open_files: { soft: number | "unlimited" } } };
+  const files = userLimits?.open_files.soft;
+  return typeof files === "number" ? Math.floor((files - SPARE_DESCRIPTORS) / 2) : Infinity;
+}
 
 /** User and kernel time of all threads. `schedstat` counts nanoseconds, where `stat` counts steps of 10 ms. */
 export function cpuMs(pid: number): number {
