@@ -32,7 +32,7 @@ export interface Citation {
   quote?: string;
   /** The marker in the message that stands for this citation. */
   text?: string;
-  /** Offsets into the whole message. */
+  /** Where the marker stands in the text. */
   start?: number;
   end?: number;
 }

@@ -1,0 +1,97 @@
+import { id, int, isObject, type Json, list, obj, str } from "../base/json.ts";
+import { redact } from "../base/text.ts";
+import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../events/kinds.ts";
+import type { Action, Draft, Failure, ToolCall } from "../events/types.ts";
+import { KIND_BY_WIRE_NAME } from "../events/wire-names.ts";
+import type { Dialect } from "./dialect.ts";
+import { plain } from "./plain.ts";
+import { connectionIdsIn } from "./scrub.ts";
+import { defined, joinContent, readContent, readFailure, readToolCall, readUsage } from "./shapes.ts";
+
+export const azureAgents: Dialect = {
+  recognises: ({ name }) => name.startsWith("thread.") && KIND_BY_WIRE_NAME.has(name),
+
+  decode(frame, out) {
+    const kind = KIND_BY_WIRE_NAME.get(frame.name);
+    if (!kind || kind === "stream.error") plain.decode(frame, out);
+    else if (kind === "stream.done") out.emit({ kind, data: {} });
+    else if (isObject(frame.payload)) for (const draft of readEvent(kind, frame.body)) out.emit(draft);
+    else {
+      const message = `The data of a ${frame.name} event is not a JSON object; the event was skipped.`;
+      out.emit({ kind: "stream.error", synthetic: true, data: { code: "bad_event", message } });
+    }
+  },
+};
+
+function readEvent(kind: string, body: Json): Draft[] {
+  const delta = obj(body.delta);
+  if (kind === "message.delta") {
+    return readContent(delta.content).map((data) => ({ kind, messageId: id(body.id), data }));
+  }
+  if (kind === "step.delta") {
+    return [{ kind, stepId: id(body.id), data: { toolCalls: readCalls(delta.step_details) } }];
+  }
+  if (kind === "thread.created") return [{ kind, threadId: id(body.id), data: {} }];
+  if (kind.startsWith("run.")) return [readRun(kind as RunKind, body)];
+  if (kind.startsWith("step.")) return [readStep(kind as StepKind, body)];
+  return [readMessage(kind as MessageKind, body)];
+}
+
+export function readRun(kind: RunKind, run: Json): Draft {
+  const expiresAt = int(run.expires_at);
+  const data = defined({
+    status: readStatus(kind, run),
+    model: id(run.model),
+    usage: readUsage(run.usage),
+    error: readLastError(run),
+    reason: readReason(run),
+    action: kind === "run.requires_action" ? readAction(obj(run.required_action)) : undefined,
+    expiresAt: expiresAt && expiresAt * 1000,
+  });
+  return { kind, threadId: id(run.thread_id), runId: id(run.id), data };
+}
+
+export function readStep(kind: StepKind, step: Json): Draft & { kind: StepKind } {
+  const details = obj(step.step_details);
+  const type = id(step.type ?? details.type) ?? "unknown";
+  const data = defined({
+    type,
+    status: readStatus(kind, step),
+    toolCalls: type === "tool_calls" ? readCalls(details) : undefined,
+    error: readLastError(step),
+    usage: readUsage(step.usage),
+  });
+  const messageId = id(obj(details.message_creation).message_id);
+  return { kind, threadId: id(step.thread_id), runId: id(step.run_id), stepId: id(step.id), messageId, data };
+}
+
+export function readMessage(kind: MessageKind, message: Json): Draft {
+  const data = defined({
+    role: id(message.role) ?? "assistant",
+    ...joinContent(readContent(message.content)),
+    reason: readReason(message),
+  });
+  return { kind, threadId: id(message.thread_id), runId: id(message.run_id), messageId: id(message.id), data };
+}
+
+/** The event's name decides, since subscribers act on the kind; only `created` names no status. */
+function readStatus(kind: RunKind | StepKind, body: Json): string {
+  if (phaseOf(kind) !== "created") return phaseOf(kind);
+  return body.status === "queued" ? "queued" : "in_progress";
+}
+
+const readCalls = (owner: unknown): ToolCall[] => list(obj(owner).tool_calls).map(readToolCall);
+
+const readReason = (body: Json): string | undefined =>
+  id(obj(body.incomplete_details).reason ?? body.incomplete_details);
+
+function readAction(action: Json): Action {
+  const type = id(action.type) ?? "submit_tool_outputs";
+  return { type, toolCalls: readCalls(action[type]) };
+}
+
+function readLastError(body: Json): Failure | undefined {
+  if (!isObject(body.last_error) && !str(body.last_error)) return undefined;
+  const { code, message } = readFailure(body.last_error);
+  return { code, message: redact(message, connectionIdsIn([body.tools, body.tool_resources]).slice(0, 64)) };
+}

@@ -1,0 +1,35 @@
+import type { Json } from "../base/json.ts";
+import type { Draft } from "../events/types.ts";
+import type { Turn } from "./composer.ts";
+import type { RunTracker } from "./tracker.ts";
+
+export const DONE = "[DONE]";
+
+/** One upstream SSE event, parsed. */
+export interface Frame {
+  /** The SSE event name; `message` if it has none. */
+  name: string;
+  /** The parsed JSON, or the text if it is not JSON. */
+  payload: unknown;
+  /** The payload if it is an object, otherwise empty. */
+  body: Json;
+}
+
+/** What a dialect may read and write while it decodes. */
+export interface Output {
+  readonly runs: RunTracker;
+  /** The responses under way, for dialects whose life cycle a `Composer` builds. */
+  readonly turns: Turn[];
+  /** Whether frames of several runs can alternate, as in a followed feed. */
+  readonly interleaved: boolean;
+  emit(draft: Draft): void;
+}
+
+export interface Dialect {
+  recognises(frame: Frame): boolean;
+  decode(frame: Frame, out: Output): void;
+  /** A frame was too large to read, but its name may still tell that something ended. */
+  skipped?(name: string, out: Output): void;
+  /** The upstream closed its response. */
+  end?(out: Output): void;
+}
