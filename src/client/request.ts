@@ -11,6 +11,9 @@ interface Init {
   signal?: AbortSignal;
 }
 
+/** Tells a token from the API key: a JWT has three parts, and the first is a JSON object in base64. */
+export const isToken = (secret: string): boolean => /^e[wy][\w-]+\.[\w-]+\.[\w-]+$/.test(secret);
+
 /** A `fetch` that succeeds, or throws a `ClientError` with the relay's own code and message. */
 export async function request(url: URL, token: string | undefined, init: Init): Promise<Response> {
   // `fetch` reports a bad header as it does a network fault, and quotes the secret.

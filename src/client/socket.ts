@@ -1,17 +1,16 @@
 import { ClientError, passing } from "./errors.ts";
+import { isToken } from "./request.ts";
 import { openEvents } from "./sse.ts";
 import type { Attempt, Transport } from "./types.ts";
 
 /** A WebSocket cannot be slowed down. Past this backlog it is closed, and the reader resumes from its cursor later. */
 const UNREAD_CHARS = 8 * 1024 * 1024;
 
-const JWT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
-
 function connect({ urlOf, token }: Attempt): WebSocket {
   if (typeof WebSocket === "undefined") {
     throw new ClientError("bad_options", 'This runtime has no WebSocket. Use the transport "sse".');
   }
-  if (token && !JWT.test(token)) {
+  if (token && !isToken(token)) {
     throw new ClientError("unauthorized", "This is not a token. A WebSocket needs one: the API key stays out of URLs.");
   }
   const url = urlOf("ws");

@@ -16,6 +16,7 @@ async function bundle(entry: string): Promise<string> {
     minify: true,
     format: "esm",
     target: ["chrome123", "firefox120", "safari17.5"],
+    loader: { ".svg": "dataurl" },
     write: false,
   });
   return outputFiles.map((file) => file.text).join("");
@@ -46,7 +47,6 @@ const html = `<!doctype html>
 <style>${style}</style>
 <body>
 <noscript>The dashboard needs JavaScript.</noscript>
-<div id="app"></div>
 <script type="module">${script}</script>
 `;
 

@@ -1,3 +1,4 @@
 import { render } from "preact";
+import { App } from "./views/app.tsx";
 
-render(<h1>Agent Stream Relay</h1>, document.body);
+render(<App />, document.body.appendChild(document.createElement("div")));

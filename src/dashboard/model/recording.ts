@@ -1,0 +1,56 @@
+import { type RelayEvent, reduceTranscript, type StreamEvent, type Transcript } from "../../client/index.ts";
+import { reduceTimeline, type Timeline } from "./timeline.ts";
+
+export const CHART_SECONDS = 60;
+
+/** A tab may stay open for days, so the oldest tenth goes when a list reaches its limit. */
+const KEPT = { events: 100_000, runs: 1000, alerts: 3 };
+
+const ALERT_KINDS = ["stream.error", "unknown.response.oauth_consent_requested"];
+
+const trimmed = <T>(items: readonly T[], limit: number): T[] => items.slice(Math.ceil(limit / 10));
+
+/** All that the page knows of a stream. It is plain data, since a replay adds thousands of events between two frames. */
+export class Recording {
+  events: RelayEvent[] = [];
+  transcript: Transcript = [];
+  timeline: Timeline = [];
+  /** What a reader must see and the transcript has no place for, since the latest run began. */
+  alerts: RelayEvent[] = [];
+  /** The relay's word on events that it could not deliver. */
+  gap: string | undefined;
+  received = 0;
+  readonly countByKind = new Map<string, number>();
+  /** By the time of the event, not of its arrival, so that a replay draws the past and no spike. */
+  readonly countBySecond = new Map<number, number>();
+
+  add(event: StreamEvent): void {
+    if (event.kind === "relay.gap") {
+      this.gap = event.data.message;
+      return;
+    }
+    this.events.push(event);
+    this.transcript = reduceTranscript(this.transcript, event);
+    this.timeline = reduceTimeline(this.timeline, event);
+    if (event.kind === "run.created") this.alerts = [];
+    if (ALERT_KINDS.includes(event.kind)) this.alerts = [...this.alerts, event].slice(-KEPT.alerts);
+    this.#count(event);
+
+    if (this.events.length > KEPT.events) this.events = trimmed(this.events, KEPT.events);
+    if (this.transcript.length > KEPT.runs) this.transcript = trimmed(this.transcript, KEPT.runs);
+    if (this.timeline.length > KEPT.runs) this.timeline = trimmed(this.timeline, KEPT.runs);
+  }
+
+  #count({ kind, ts }: RelayEvent): void {
+    this.received++;
+    const group = kind.startsWith("unknown.") ? "unknown.*" : kind;
+    this.countByKind.set(group, (this.countByKind.get(group) ?? 0) + 1);
+
+    const second = Math.floor(ts / 1000);
+    this.countBySecond.set(second, (this.countBySecond.get(second) ?? 0) + 1);
+    for (const oldest of this.countBySecond.keys()) {
+      if (oldest >= second - CHART_SECONDS) break;
+      this.countBySecond.delete(oldest);
+    }
+  }
+}

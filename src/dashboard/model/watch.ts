@@ -1,0 +1,95 @@
+import { signal } from "@preact/signals";
+import { type ConnectionState, type StreamEvent, type Subscription, subscribe } from "../../client/index.ts";
+import { type Address, RELAY_URL } from "./address.ts";
+import type { Operator } from "./operator.ts";
+import { Recording } from "./recording.ts";
+
+export type Transport = "ws" | "sse";
+
+const OWN_TOKEN_SECONDS = 3600;
+
+/** A replay can keep the thread busy without a break; this often it makes way for input and painting. */
+const SLICE_MS = 12;
+
+export const exclusionsOf = (hidden: readonly string[]): string[] => hidden.map((pattern) => `-${pattern}`);
+
+/** One stream on the page: its subscription, and what has come over it. */
+export class Watch {
+  readonly stream: string;
+  readonly transport = signal<Transport>("ws");
+  readonly connection = signal<ConnectionState>({ status: "connecting" });
+  /** Why the subscription has ended. */
+  readonly failure = signal<Error | undefined>(undefined);
+  /** The kind patterns that are switched off. */
+  readonly hidden = signal<readonly string[]>([]);
+  readonly #token: string | undefined;
+  readonly #recording = new Recording();
+  readonly #revision = signal(0);
+  #subscription: Subscription | undefined;
+  #frame: number | undefined;
+  #sliceStartedAt = 0;
+
+  constructor({ stream, token }: Address) {
+    this.stream = stream;
+    this.#token = token;
+  }
+
+  /** A component that reads this renders again when events arrive, at most once a frame. */
+  get recording(): Recording {
+    void this.#revision.value;
+    return this.#recording;
+  }
+
+  /** Goes on from the last event, so a change of transport or credentials loses nothing. */
+  connect(operator: Operator | undefined): void {
+    this.close();
+    this.failure.value = undefined;
+    const { stream } = this;
+    const subscription = subscribe({
+      url: RELAY_URL,
+      stream,
+      token: operator ? () => operator.mintToken({ stream, ttl: OWN_TOKEN_SECONDS }) : this.#token,
+      transport: this.transport.peek(),
+      kinds: exclusionsOf(this.hidden.peek()),
+      after: this.#subscription?.cursor,
+      onEvent: (event) => this.#receive(event),
+      onState: (state) => {
+        if (subscription === this.#subscription) this.connection.value = state;
+      },
+      onError: (error) => {
+        this.failure.value = error;
+      },
+    });
+    this.#subscription = subscription;
+  }
+
+  close(): void {
+    this.#subscription?.close();
+  }
+
+  async toggle(pattern: string): Promise<void> {
+    const flip = (): readonly string[] => {
+      const hidden = this.hidden.value;
+      this.hidden.value = hidden.includes(pattern) ? hidden.filter((other) => other !== pattern) : [...hidden, pattern];
+      return this.hidden.value;
+    };
+    try {
+      await this.#subscription?.setFilter(exclusionsOf(flip()));
+    } catch (error) {
+      flip();
+      throw error;
+    }
+  }
+
+  async #receive(event: StreamEvent): Promise<void> {
+    this.#recording.add(event);
+    this.#frame ??= requestAnimationFrame(() => {
+      this.#frame = undefined;
+      this.#revision.value++;
+    });
+    // A hidden tab has nothing to paint, and its timers are slowed down.
+    if (document.hidden || performance.now() - this.#sliceStartedAt < SLICE_MS) return;
+    await new Promise((resolve) => setTimeout(resolve));
+    this.#sliceStartedAt = performance.now();
+  }
+}
