@@ -4,7 +4,7 @@ import { quote } from "../base/text.ts";
 import { isTerminal, type TerminalStatus } from "../events/kinds.ts";
 import type { Draft, RawFrame, RunData } from "../events/types.ts";
 import type { Turn } from "./composer.ts";
-import type { Frame, Output } from "./dialect.ts";
+import { DONE, type Frame, type Output } from "./dialect.ts";
 import { plain } from "./plain.ts";
 import { messageSoFar, type RunProgress } from "./progress.ts";
 import { DIALECT_NAMES, DIALECTS, type DialectName } from "./registry.ts";
@@ -15,6 +15,8 @@ const MOST_OPEN_RUNS = 256;
 
 /** Text that sets out as JSON is never passed on as text: it could be a run, instructions and all, with one flaw. */
 export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
+
+const asPlainText = (data: string): string => (data.trim() === DONE ? DONE : data);
 
 export interface NormalizerOptions {
   dialect?: DialectName;
@@ -46,7 +48,7 @@ export class Normalizer implements Output {
       this.report("bad_event", `The data of the event ${quote(name)} ${fault}; the event was skipped.`);
       return;
     }
-    const frame: Frame = { name, payload: fault ? data : value, body: obj(value) };
+    const frame: Frame = { name, payload: fault ? asPlainText(data) : value, body: obj(value) };
     if (name === "message" && SIGNS_OF_LIFE.has(frame.body.type)) return;
     this.dialect ??= DIALECT_NAMES.find((dialect) => DIALECTS[dialect].recognises(frame));
     (this.dialect ? DIALECTS[this.dialect] : plain).decode(frame, this);

@@ -35,6 +35,13 @@ export class RunTracker {
     if (!this.current) this.#latest = {};
   }
 
+  /** The start of the open runs was never seen, so what is known of their content is only a part. */
+  forgetContent(): void {
+    for (const run of this.open.values()) {
+      for (const keeper of [...run.steps.values(), ...run.messages.values()]) keeper.truncated = true;
+    }
+  }
+
   observe(draft: Draft): void {
     if (draft.runId && this.opens(draft)) {
       this.open.set(draft.runId, { id: draft.runId, status: "in_progress", steps: new Map(), messages: new Map() });

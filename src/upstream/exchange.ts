@@ -1,0 +1,88 @@
+// One HTTP exchange with a service, and its failures in words.
+
+import { readBounded } from "../base/body.ts";
+import { messageOf, type Problem, RelayError } from "../base/errors.ts";
+import { isObject, parseJson, str } from "../base/json.ts";
+import { KiB } from "../base/limits.ts";
+import { redact, toText } from "../base/text.ts";
+import { atMost } from "../base/time.ts";
+import { readFailure } from "../dialects/shapes.ts";
+
+export interface Peer {
+  /** As it starts a sentence: `The upstream "azure"`. */
+  label: string;
+  secrets: readonly string[];
+}
+
+/** Redirects are not followed: the runtime would send a key header on to the other host. */
+export async function exchange(peer: Peer, url: URL, init: RequestInit, timeoutMs: number): Promise<Response> {
+  const late = new AbortController();
+  const timer = setTimeout(() => late.abort(), timeoutMs);
+  const signal = init.signal ? AbortSignal.any([init.signal, late.signal]) : late.signal;
+  try {
+    return await fetch(url, { ...init, signal, redirect: "manual" });
+  } catch (error) {
+    const cause = late.signal.aborted
+      ? `no answer in ${timeoutMs / 1000} s`
+      : messageOf(error).replaceAll(url.href, url.host);
+    const message = `${peer.label} could not be reached at ${url.host} (${redact(cause, peer.secrets)}).`;
+    throw new RelayError("upstream_unreachable", message);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+export async function refusalOf(peer: Peer, response: Response): Promise<RelayError> {
+  const { status } = response;
+  const isRedirect = status >= 300 && status < 400;
+  const cause = isRedirect
+    ? "a redirect, which is never followed. Configure the final URL."
+    : await explain(peer, response);
+  return new RelayError(
+    status === 429 ? "upstream_throttled" : "upstream_error",
+    `${peer.label} answered ${status}: ${cause}`,
+    {
+      upstreamStatus: status,
+      retryAfter: retryAfterOf(response.headers),
+    },
+  );
+}
+
+/** The service's own words, where its body has any. */
+export async function explain(peer: Peer, response: Response): Promise<string> {
+  let text = "";
+  await atMost(
+    5000,
+    readBounded(response.body, 64 * KiB).then((bytes) => (text = bytes ? toText(bytes).trim() : "")),
+  );
+  const { value } = parseJson(text);
+  if (isObject(value)) {
+    const hasMessage = value.error || value.message;
+    text =
+      str(value.error_description) ?? str(value.detail) ?? (hasMessage ? readFailure(value).message : "a JSON object");
+  } else if (text.startsWith("<")) text = `an HTML page (${/<title>([^<]*)/i.exec(text)?.[1] ?? "untitled"})`;
+  return redact(text, peer.secrets).replace(/\s+/g, " ").slice(0, 500) || "no message";
+}
+
+function retryAfterOf(headers: Headers): number | undefined {
+  const value = headers.get("retry-after")?.trim() ?? "";
+  const milliseconds = headers.get("retry-after-ms") ?? headers.get("x-ms-retry-after-ms") ?? Number.NaN;
+  const asSeconds = /^\d+(\.\d+)?$/.test(value) ? Number(value) : (Date.parse(value) - Date.now()) / 1000;
+  const seconds = Number.isNaN(asSeconds) ? Number(milliseconds) / 1000 : asSeconds;
+  return Number.isFinite(seconds) ? Math.max(0, Math.ceil(seconds)) : undefined;
+}
+
+/** Whether the same call might succeed later. */
+export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
+  if (status === undefined) return code === "upstream_unreachable" || code === "upstream_auth_failed";
+  return status === 408 || status === 429 || status >= 500;
+}
+
+/** Whether the upstream may have acted on a request that failed. */
+export function mayHaveActed({ code, upstreamStatus = 0 }: Problem): boolean {
+  return (
+    code === "upstream_unreachable" ||
+    code === "upstream_not_sse" ||
+    (code === "upstream_error" && upstreamStatus >= 500)
+  );
+}

@@ -1,0 +1,118 @@
+import { LIMITS } from "../base/limits.ts";
+import { redact } from "../base/text.ts";
+import { Normalizer } from "../dialects/normalizer.ts";
+import type { DialectName } from "../dialects/registry.ts";
+import { isTerminal } from "../events/kinds.ts";
+import type { Draft, RawFrame } from "../events/types.ts";
+import type { FrameSink } from "./frame-reader.ts";
+import type { Journal, Recorded, SourceState } from "./journal.ts";
+
+/** What one upstream response has brought so far. */
+export interface Tally {
+  events: number;
+  /** The message of its first `stream.error`. */
+  firstError?: string;
+  skipped: number;
+  lastKind?: string;
+}
+
+/** Joins the normalizer to the journal: frames become stored events, and the stored state follows them. */
+export class Recorder implements FrameSink {
+  readonly journal: Journal;
+  tally: Tally = { events: 0, skipped: 0 };
+  /** An upstream that echoes its credentials must not hand them to subscribers. */
+  secrets: readonly string[] = [];
+  readonly #interleaved: boolean;
+  #normalizer: Normalizer | undefined;
+  #drafts: Draft[] = [];
+
+  constructor(journal: Journal, interleaved: boolean) {
+    this.journal = journal;
+    this.#interleaved = interleaved;
+  }
+
+  get state(): SourceState {
+    return this.journal.state;
+  }
+
+  /** Rebuilt from the log on first use, so an object that only serves readers never pays for it. */
+  get normalizer(): Normalizer {
+    this.#normalizer ??= this.#restore();
+    return this.#normalizer;
+  }
+
+  beginResponse(dialect: DialectName | undefined, secrets: readonly string[] = []): void {
+    this.tally = { events: 0, skipped: 0 };
+    this.secrets = secrets;
+    this.normalizer.dialect = dialect;
+    if (!this.#interleaved) this.normalizer.runs.forgetEnded();
+  }
+
+  /** Marks the start of a run before its first event, so that `after=run` is right as soon as the caller is answered. */
+  expectRun(): void {
+    this.record((normalizer) => normalizer.cancelWaitingRuns());
+    this.state.run = { after: this.journal.head, active: true };
+  }
+
+  frame({ event, data }: RawFrame, id?: string): void {
+    const raw = { event: redact(event, this.secrets), data: redact(data, this.secrets) };
+    this.record((normalizer) => normalizer.read(raw), raw, id);
+  }
+
+  skip(name: string): void {
+    this.record((normalizer) => normalizer.skip(redact(name, this.secrets)));
+  }
+
+  /** Appends all that `work` emits as one unit, so the stored state never stands in the middle of a frame. */
+  record(work: (normalizer: Normalizer) => void, raw?: RawFrame, id?: string): void {
+    const { normalizer, state } = this;
+    work(normalizer);
+    state.turns = normalizer.turns;
+    state.dialect = normalizer.dialect ?? state.dialect;
+    const mark = this.#interleaved ? id : normalizer.turns.at(-1)?.sequence?.toString();
+    // Each event of a frame carries the frame, unless that would multiply a large one.
+    const copies = Math.max(1, Math.floor(LIMITS.eventBytes / (raw?.data.length || 1)));
+    let attached = 0;
+    const toRecord = (draft: Draft): Recorded => ({
+      draft,
+      mark,
+      raw: !draft.synthetic && attached++ < copies ? raw : undefined,
+    });
+    this.journal.append(this.#drafts.splice(0).map(toRecord));
+  }
+
+  #note(draft: Draft, opensRun: boolean): void {
+    const { state, tally } = this;
+    const before = this.journal.head + this.#drafts.length;
+    if (opensRun) {
+      const expected = state.run?.active && !state.run.id ? state.run : undefined;
+      if (!expected) state.origin = undefined;
+      state.run = { id: draft.runId, after: expected?.after ?? before, active: true };
+      state.openAfter ??= before;
+    }
+    if (draft.kind.startsWith("run.")) state.answered = undefined;
+    if (isTerminal(draft.kind) && state.run && state.run.id === draft.runId) state.run.active = false;
+    if (isTerminal(draft.kind) && this.normalizer.runs.open.size === 0) state.openAfter = undefined;
+    if (draft.kind === "stream.error") {
+      state.lastError = { code: draft.data.code, message: draft.data.message.slice(0, 1000), ts: Date.now() };
+      tally.firstError ??= state.lastError.message;
+      if (draft.synthetic) tally.skipped++;
+    }
+    tally.events++;
+    tally.lastKind = draft.kind;
+    this.#drafts.push(draft);
+  }
+
+  #restore(): Normalizer {
+    const { dialect, turns, openAfter } = this.state;
+    const options = { dialect, turns, interleaved: this.#interleaved };
+    const normalizer = new Normalizer((draft, opensRun) => this.#note(draft, opensRun), options);
+    const turn = this.#interleaved ? undefined : turns.at(-1);
+    for (const { event, mark } of openAfter === undefined ? [] : this.journal.replay(openAfter)) {
+      normalizer.runs.observe(event);
+      if (turn && mark) turn.sequence = Number(mark);
+    }
+    if (openAfter !== undefined && !this.journal.retains(openAfter + 1)) normalizer.runs.forgetContent();
+    return normalizer;
+  }
+}

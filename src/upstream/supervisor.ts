@@ -1,0 +1,224 @@
+import { attempt, type Problem } from "../base/errors.ts";
+import { settingsOf, type Vars } from "../base/settings.ts";
+import { backoff } from "../base/time.ts";
+import type { RunProgress } from "../dialects/progress.ts";
+import { upstreamNamed, upstreamsOf } from "./config.ts";
+import { isPassing } from "./exchange.ts";
+import { type KeepAlive, type Source, type SourceState, WATCHDOG_MS } from "./journal.ts";
+import type { Conversation, Protocol } from "./protocols/protocol.ts";
+import { PROTOCOLS } from "./protocols/registry.ts";
+import { type ReadResult, readBody } from "./read-body.ts";
+import type { Recorder } from "./recorder.ts";
+import { Upstream } from "./upstream.ts";
+import { beneath } from "./urls.ts";
+
+const POLL_MS = 1000;
+const MOST_FAILURES = 7;
+const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
+/** After the upstream's last event, it has this long to close its response. */
+export const CLOSING_MS = 1000;
+/** A recording's run expired long ago. It gets Azure's usual ten minutes from now. */
+const STALE_AFTER_MS = 60_000;
+const USUAL_WAIT_MS = 10 * 60_000;
+
+/** The one thing that is under way with the upstream: a request, a response being read, or a try at recovery. */
+export interface Task {
+  controller: AbortController;
+  done: Promise<unknown>;
+}
+
+/** Sees each run to its end: reads responses, recovers from cuts, and expires a run that waits too long. */
+export class Supervisor implements Source {
+  task: Task | undefined;
+  readonly #recorder: Recorder;
+  readonly #vars: Vars;
+  readonly #keepAlive: KeepAlive;
+
+  constructor(recorder: Recorder, vars: Vars, keepAlive: KeepAlive) {
+    this.#recorder = recorder;
+    this.#vars = vars;
+    this.#keepAlive = keepAlive;
+  }
+
+  get dueAt(): number | undefined {
+    if (this.task) return Date.now() + WATCHDOG_MS;
+    return this.#wasInterrupted ? Date.now() : this.#state.dueAt;
+  }
+
+  /** Whether the upstream still owes events: a run is expected, streaming, or has just been answered. */
+  get isOwed(): boolean {
+    return this.#isExpecting || this.#unfinished.length > 0;
+  }
+
+  async wake(): Promise<void> {
+    const state = this.#state;
+    // `waitUntil` holds an object for 15 minutes at most, so each alarm renews it.
+    if (this.task) return this.#keepAlive(this.task.done);
+    if (this.#wasInterrupted) {
+      if (state.phase === "starting" && !state.answered) this.#recorder.expectRun();
+      this.conclude("The relay restarted while the run was streaming.");
+    }
+    if (state.dueAt === undefined || state.dueAt > Date.now()) return;
+    if (state.phase === "recovering") return this.begin((signal) => this.#recover(signal));
+    this.#recorder.record((out) => {
+      for (const runId of out.runs.open.keys()) out.endRun(runId, "expired", { reason: "no_tool_outputs" });
+    });
+    this.conclude();
+  }
+
+  close(): void {
+    this.task?.controller.abort();
+  }
+
+  begin<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const controller = new AbortController();
+    const task: Task = { controller, done: Promise.resolve() };
+    this.task = task;
+    const result = work(controller.signal).finally(() => {
+      if (this.task === task) this.task = undefined;
+    });
+    task.done = result.catch(() => {});
+    this.#keepAlive(result);
+    return result;
+  }
+
+  /** Reads one response. The upstream of a `pulled` one is not waited for once it has said that it is done. */
+  async read(body: ReadableStream<Uint8Array> | null, signal: AbortSignal, pulled: boolean): Promise<ReadResult> {
+    const recorder = this.#recorder;
+    const silenceMs = settingsOf(this.#vars).UPSTREAM_SILENCE_SECONDS * 1000;
+    const result = await readBody(body, {
+      sink: recorder,
+      signal,
+      patience: () => (pulled && recorder.tally.lastKind === "stream.done" ? CLOSING_MS : silenceMs),
+      pace: () => recorder.journal.pace(),
+    });
+    recorder.record((out) => out.end());
+    return result;
+  }
+
+  /** Reads a response that the relay asked for, in the background, and decides what follows it. */
+  pull(body: ReadableStream<Uint8Array> | null): void {
+    const request = this.task?.controller;
+    this.#state.phase = "streaming";
+    this.#state.dueAt = undefined;
+    this.#recorder.journal.commit();
+    this.begin(async (signal) => {
+      const { cut } = await this.read(body, signal, true).finally(() => request?.abort());
+      const { tally } = this.#recorder;
+      const { run, recovery } = this.#state;
+      // A stream of unknown events, whole and without error, has no run to end.
+      if (run && this.#isExpecting && tally.events && !tally.firstError && !cut) run.active = false;
+      if (recovery) recovery.failures = tally.events ? 0 : recovery.failures + 1;
+      const silent = tally.events ? "closed its response before the run ended" : "closed its response without an event";
+      this.conclude(`The upstream ${cut ?? silent}.${tally.firstError ? ` It reported: ${tally.firstError}` : ""}`);
+    }).catch(() => {});
+  }
+
+  /** Moves to the phase that follows from the open runs, now that nothing is being read. */
+  conclude(cause = "The upstream's response ended early."): void {
+    const state = this.#state;
+    const failures = state.recovery?.failures ?? 0;
+    if (state.cancelled) this.#endRuns();
+    else if (this.isOwed) {
+      const control = this.control();
+      if (control?.protocol.canRecover(control) && failures < MOST_FAILURES) {
+        this.#retryIn(failures && backoff(failures, 500, 30_000), { cause, failures });
+        return;
+      }
+      this.#endRuns(cause);
+    }
+    const waiting = this.#recorder.normalizer.runs.current;
+    const settled = { answered: undefined, cancelled: undefined, recovery: undefined };
+    Object.assign(state, settled, { phase: waiting ? "waiting" : "idle", dueAt: expiryOf(waiting) });
+    this.#recorder.journal.commit();
+  }
+
+  /** The open run and the means to act on it, if its upstream has any. */
+  control(): (Conversation & { protocol: Protocol }) | undefined {
+    const { origin, dialect } = this.#state;
+    const run = this.#recorder.normalizer.runs.current;
+    const protocol = dialect && PROTOCOLS[dialect];
+    if (!origin || !run || !protocol || !this.#isConfigured(origin.upstream)) return undefined;
+    const upstream = new Upstream(upstreamNamed(this.#vars, origin.upstream), this.#vars);
+    return { protocol, upstream, url: beneath(upstream.config.url, origin.path), run, recorder: this.#recorder };
+  }
+
+  get #state(): SourceState {
+    return this.#recorder.state;
+  }
+
+  get #wasInterrupted(): boolean {
+    return !["idle", "waiting", "recovering"].includes(this.#state.phase);
+  }
+
+  get #isExpecting(): boolean {
+    return Boolean(this.#state.run?.active && !this.#state.run.id);
+  }
+
+  get #unfinished(): RunProgress[] {
+    const runs = [...this.#recorder.normalizer.runs.open.values()];
+    return runs.filter((run) => run.status !== "requires_action" || this.#state.answered || this.#state.cancelled);
+  }
+
+  /** A deploy can remove or break the upstream of a run that is under way. */
+  #isConfigured(name: string): boolean {
+    try {
+      return Object.hasOwn(upstreamsOf(this.#vars), name);
+    } catch {
+      return false;
+    }
+  }
+
+  /** With a cause the runs fail; without, they are cancelled. */
+  #endRuns(cause?: string): void {
+    const runIds = this.#unfinished.map((run) => run.id);
+    if (this.#isExpecting) runIds.push(`run_${crypto.randomUUID()}`);
+    this.#recorder.record((out) => {
+      for (const runId of runIds) {
+        if (cause) out.failRun(runId, cause);
+        else out.endRun(runId, "cancelled", {});
+      }
+    });
+  }
+
+  async #recover(signal: AbortSignal): Promise<void> {
+    const state = this.#state;
+    const { cause = "", failures = 0 } = state.recovery ?? {};
+    const control = this.control();
+    if (!control) return this.conclude(cause);
+    const outcome = await attempt(() => control.protocol.recover(control, signal));
+    if (signal.aborted) return this.conclude(cause);
+    if ("problem" in outcome) return this.#failedToRecover(outcome.problem, { cause, failures: failures + 1 });
+    if (outcome.value) {
+      this.#recorder.beginResponse(state.dialect, control.upstream.secrets);
+      return this.pull(outcome.value);
+    }
+    // The poll has told what became of any tool outputs.
+    state.answered = undefined;
+    if (this.isOwed) this.#retryIn(POLL_MS * (1 + Math.random()), { cause, failures: 0 });
+    else this.conclude();
+  }
+
+  #failedToRecover(problem: Problem, recovery: { cause: string; failures: number }): void {
+    const { code, message, retryAfter = 0 } = problem;
+    this.#state.lastError = { code, message, ts: Date.now() };
+    if (isPassing(problem) && recovery.failures < MOST_FAILURES) {
+      const asked = Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
+      this.#retryIn(asked + backoff(recovery.failures, 500, 30_000), recovery);
+    } else {
+      this.#state.recovery = { ...recovery, failures: MOST_FAILURES };
+      this.conclude(`${recovery.cause} Recovery failed. ${message}`);
+    }
+  }
+
+  /** Each try runs in an alarm of its own, which has a fresh allowance of subrequests and survives a restart. */
+  #retryIn(milliseconds: number, recovery: SourceState["recovery"]): void {
+    Object.assign(this.#state, { phase: "recovering", dueAt: Date.now() + Math.round(milliseconds), recovery });
+    this.#recorder.journal.commit();
+  }
+}
+
+function expiryOf(run: RunProgress | undefined): number | undefined {
+  if (!run?.expiresAt) return undefined;
+  return run.expiresAt < Date.now() - STALE_AFTER_MS ? Date.now() + USUAL_WAIT_MS : run.expiresAt;
+}
