@@ -57,6 +57,8 @@ export interface Source {
   readonly dueAt: number | undefined;
   /** Carries on from the stored state: after an alarm, a restart or a change of audience. */
   wake(): Promise<void>;
+  /** The stream is about to be deleted: stops what would go on upstream without a connection. */
+  abandon?(): Promise<unknown> | undefined;
   close(): void;
 }
 

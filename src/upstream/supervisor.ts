@@ -66,6 +66,12 @@ export class Supervisor implements Source {
     this.conclude();
   }
 
+  abandon(): Promise<unknown> | undefined {
+    const control = this.control();
+    const call = control?.protocol.cancel(control);
+    return call && control?.upstream.json(call);
+  }
+
   close(): void {
     this.task?.controller.abort();
   }

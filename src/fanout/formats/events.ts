@@ -1,0 +1,43 @@
+// The formats that carry the relay's own events.
+
+import { eventId } from "../../events/cursor.ts";
+import type { Notice } from "../../events/types.ts";
+import { endNotice } from "../endings.ts";
+import { compactEntries, jsonOf, select } from "../select.ts";
+import type { Format } from "./format.ts";
+
+interface Framing {
+  item(kind: string, json: string, id?: string): string;
+  join(items: string[]): string;
+}
+
+function eventFormat({ item, join }: Framing): Pick<Format, "encode" | "notice"> {
+  const noticeItem = (notice: Notice, id?: string): string => item(notice.kind, JSON.stringify(notice), id);
+  return {
+    notice: (notice) => join([noticeItem(notice)]),
+    encode(all, { view, epoch, compact }) {
+      const { entries, last } = select(all, view);
+      const shown = compact ? compactEntries(entries, view) : entries;
+      const items = shown.map((entry) => item(entry.kind, jsonOf(entry, view), eventId(epoch, entry.seq)));
+      // With the terminal event's id, the reconnect of an EventSource is known even if that event was filtered out.
+      if (last) items.push(noticeItem(endNotice("run_ended"), eventId(epoch, last.seq)));
+      return { text: items.length ? join(items) : "", ends: last !== undefined };
+    },
+  };
+}
+
+export function sseFormat(named: boolean): Format {
+  return {
+    transport: "sse",
+    bookmark: (cursor) => `id: ${cursor}\n\n`,
+    ...eventFormat({
+      item: (kind, json, id) => `${id ? `id: ${id}\n` : ""}${named ? `event: ${kind}\n` : ""}data: ${json}\n\n`,
+      join: (items) => items.join(""),
+    }),
+  };
+}
+
+export const socketFormat: Format = {
+  transport: "ws",
+  ...eventFormat({ item: (_kind, json) => json, join: (items) => `[${items.join(",")}]` }),
+};

@@ -1,0 +1,38 @@
+import type { Notice } from "../events/types.ts";
+import { FORMATS } from "./formats/registry.ts";
+import { keyOf, type Subscription } from "./subscription.ts";
+import type { Transport } from "./transports/transport.ts";
+
+/** A cursor and a filter, never a queue. */
+export class Subscriber {
+  readonly transport: Transport;
+  subscription: Subscription;
+  viewKey: string;
+  /** The last `seq` dealt with while behind. A live subscriber has none: its cursor is the head. */
+  cursor: number | undefined;
+  /** The format's state at the cursor. */
+  state: unknown;
+  /** It fell behind by reading too slowly, and has not caught up yet. */
+  paused = false;
+
+  constructor(transport: Transport, subscription: Subscription) {
+    this.transport = transport;
+    this.subscription = subscription;
+    this.viewKey = keyOf(subscription.view);
+  }
+
+  /** Live subscribers are not written down for each batch: an object hibernates only when they are all at the head. */
+  moveTo(cursor: number | undefined): void {
+    this.cursor = cursor;
+    this.transport.remember?.({ subscription: this.subscription, cursor });
+  }
+
+  notify(notice: Notice): void {
+    this.transport.send(FORMATS[this.subscription.view.format].notice(notice));
+  }
+
+  bookmark(cursor: string): void {
+    const text = FORMATS[this.subscription.view.format].bookmark?.(cursor);
+    if (text) this.transport.send(text);
+  }
+}

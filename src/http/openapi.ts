@@ -1,0 +1,78 @@
+import * as z from "zod";
+import { STATUS_BY_CODE } from "../base/errors.ts";
+import { type Json, obj } from "../base/json.ts";
+import { STREAM_ID } from "../base/stream-id.ts";
+import type { Operation, Reply } from "./operation.ts";
+
+const ERROR = z.object({
+  error: z.object({
+    code: z.enum(Object.keys(STATUS_BY_CODE)),
+    message: z.string(),
+    upstreamStatus: z.int().optional(),
+  }),
+});
+
+const SECURITY: Record<Operation["access"], Json[]> = {
+  key: [{ key: [] }],
+  read: [{ key: [] }, { token: [] }, { tokenInQuery: [] }, {}],
+  open: [],
+};
+
+const SECURITY_SCHEMES = {
+  key: { type: "http", scheme: "bearer", description: "RELAY_API_KEY." },
+  token: { type: "http", scheme: "bearer", bearerFormat: "JWT", description: "From POST /v1/tokens." },
+  tokenInQuery: { type: "apiKey", in: "query", name: "token" },
+};
+
+function jsonSchema(schema: z.ZodType, io: "input" | "output"): Json {
+  const { $schema: _dialect, ...rest } = z.toJSONSchema(schema, { io });
+  return rest;
+}
+
+function content({ schema, mediaType }: Omit<Reply, "description">, io: "input" | "output"): Json | undefined {
+  if (schema) return { "application/json": { schema: jsonSchema(schema, io) } };
+  return mediaType ? { [mediaType]: { schema: { type: "string" } } } : undefined;
+}
+
+function parameters({ path, query, headers = {} }: Operation): Json[] {
+  const id = { name: "id", in: "path", required: true, schema: { type: "string", pattern: STREAM_ID.source } };
+  const inQuery = Object.entries(obj(query && jsonSchema(query, "output").properties)).map(([name, schema]) => {
+    return { name, in: "query", description: obj(schema).description, schema };
+  });
+  const inHeader = Object.entries(headers).map(([name, description]) => {
+    return { name, in: "header", description, schema: { type: "string" } };
+  });
+  return [...(path.includes(":id") ? [id] : []), ...inQuery, ...inHeader];
+}
+
+function describe(operation: Operation): Json {
+  const request = content({ schema: operation.body, mediaType: operation.rawBody }, "input");
+  const replies = Object.entries(operation.replies).map(([status, reply]) => {
+    return [status, { description: reply.description, content: content(reply, "input") }];
+  });
+  return {
+    operationId: operation.id,
+    summary: operation.summary,
+    security: SECURITY[operation.access],
+    parameters: parameters(operation),
+    requestBody: request && { required: true, content: request },
+    responses: { ...Object.fromEntries(replies), default: { $ref: "#/components/responses/Error" } },
+  };
+}
+
+/** `base` is the prefix under which the app is mounted. */
+export function openApiDocument(operations: Operation[], base: string): Json {
+  const paths: Record<string, Json> = {};
+  for (const operation of operations) {
+    const path = operation.path.replace(":id", "{id}");
+    paths[path] = { ...paths[path], [operation.method]: describe(operation) };
+  }
+  const error = { description: "The message says how to mend it.", content: content({ schema: ERROR }, "input") };
+  return {
+    openapi: "3.1.0",
+    info: { title: "agent-stream-relay", version: "1" },
+    servers: [{ url: base || "/" }],
+    paths,
+    components: { securitySchemes: SECURITY_SCHEMES, responses: { Error: error } },
+  };
+}

@@ -1,0 +1,83 @@
+// Finds the object that takes a new subscriber. What an isolate learns of a large stream, it uses for later joins.
+
+import { waitUntil } from "cloudflare:workers";
+import { RelayError } from "../base/errors.ts";
+import { atMost } from "../base/time.ts";
+import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
+import { ENDINGS } from "../fanout/endings.ts";
+import type { Subscription } from "../fanout/subscription.ts";
+import { edgeName, toRequest } from "../objects/calls.ts";
+import type { RelayEnv } from "../objects/env.ts";
+import { withRetry } from "./retry.ts";
+
+const DIRECTIONS_MS = 10_000;
+const FULL_MS = 1000;
+/** Joins of one stream that an isolate has under way. The rest of a storm waits, and profits from what these learn. */
+const JOINS_AT_ONCE = 16;
+const LONGEST_WAIT_MS = 10_000;
+
+interface Route extends Directions {
+  until: number;
+  /** The Hub's counts trail a little, so it may still name Edges that were found full. */
+  full: Set<string>;
+  isExhausted: boolean;
+}
+
+const routes = new Map<string, Route>();
+const queues = new Map<string, { active: number; waiting: (() => void)[] }>();
+
+export function join(
+  env: RelayEnv,
+  stream: string,
+  region: DurableObjectLocationHint,
+  subscription: Subscription,
+): Promise<Response> {
+  const key = edgeName(stream, region);
+  const ask = (object: () => Fetcher): Promise<Response> =>
+    withRetry(() => object().fetch(toRequest({ type: "subscribe", subscription, region })));
+
+  const joined = inTurn(key, async () => {
+    for (;;) {
+      const route = routes.get(key);
+      const isFresh = route !== undefined && Date.now() < route.until;
+      if (isFresh && route.isExhausted) {
+        const { message, retryAfter } = ENDINGS.stream_full;
+        throw new RelayError("stream_full", `${message} Try again later, or raise MAX_SUBSCRIBERS.`, { retryAfter });
+      }
+      const slot = isFresh ? pick(route) : undefined;
+      const response = await ask(() =>
+        slot ? env.EDGE.getByName(edgeName(stream, slot), { locationHint: region }) : env.HUB.getByName(stream),
+      );
+      if (response.status !== NO_ROOM) return response;
+      if (slot) route?.full.add(slot);
+      else learn(key, await response.json());
+    }
+  });
+  // A request that its client cancels would otherwise stop without giving up its turn.
+  waitUntil(joined.catch(() => {}));
+  return joined;
+}
+
+function pick({ slots, spread, full }: Route): string | undefined {
+  const best = slots.filter((slot) => !full.has(slot)).slice(0, spread);
+  return best[Math.floor(Math.random() * best.length)];
+}
+
+function learn(key: string, directions: Directions): void {
+  for (const [name, route] of routes) if (route.until <= Date.now()) routes.delete(name);
+  const { full = new Set<string>(), until = Date.now() + DIRECTIONS_MS } = routes.get(key) ?? {};
+  const isExhausted = directions.slots.every((slot) => full.has(slot));
+  routes.set(key, { ...directions, full, isExhausted, until: isExhausted ? Date.now() + FULL_MS : until });
+}
+
+async function inTurn<T>(key: string, work: () => Promise<T>): Promise<T> {
+  const queue = queues.get(key) ?? { active: 0, waiting: [] };
+  queues.set(key, queue);
+  if (++queue.active > JOINS_AT_ONCE) await atMost(LONGEST_WAIT_MS, new Promise<void>((go) => queue.waiting.push(go)));
+  try {
+    return await work();
+  } finally {
+    queue.waiting.shift()?.();
+    if (--queue.active === 0) queues.delete(key);
+  }
+}

@@ -1,0 +1,51 @@
+import { errors, jwtVerify, SignJWT } from "jose";
+import * as z from "zod";
+import { RelayError } from "../base/errors.ts";
+import { STREAM_PATTERN } from "../base/stream-id.ts";
+import { validate } from "../base/validate.ts";
+import { type Filter, parseFilter } from "../events/filter.ts";
+import type { Secrets } from "./secrets.ts";
+
+export const GRANT = {
+  stream: z.string().regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"'),
+  kinds: z
+    .array(z.string().regex(/[^\s,]/, "expected a kind"))
+    .min(1)
+    .optional(),
+  raw: z.boolean().optional(),
+};
+
+const CLAIMS = z.object({ ...GRANT, exp: z.number() });
+
+export type Claims = z.infer<typeof CLAIMS>;
+
+export interface Token {
+  stream: string;
+  ceiling?: Filter;
+  raw: boolean;
+  /** Milliseconds since 1970. */
+  expiresAt: number;
+}
+
+export function signToken(claims: Claims, { tokenSecrets: [secret = new Uint8Array()] }: Secrets): Promise<string> {
+  return new SignJWT(claims).setProtectedHeader({ alg: "HS256", typ: "JWT" }).sign(secret);
+}
+
+export async function verifyToken(jwt: string, { tokenSecrets }: Secrets): Promise<Token> {
+  for (const secret of tokenSecrets) {
+    try {
+      const { payload } = await jwtVerify(jwt, secret, { algorithms: ["HS256"] });
+      const { stream, kinds, raw = false, exp } = validate(CLAIMS, payload, "unauthorized", "The token");
+      return { stream, raw, ceiling: kinds && parseFilter(kinds), expiresAt: exp * 1000 };
+    } catch (error) {
+      if (error instanceof errors.JWTExpired)
+        throw new RelayError("token_expired", "The token has expired. Get a new one.");
+      if (error instanceof RelayError) throw new RelayError("unauthorized", error.message);
+      if (error instanceof errors.JWTClaimValidationFailed)
+        throw new RelayError("unauthorized", `The token's ${error.message}.`);
+    }
+  }
+  const message =
+    "The credential is neither the API key (which goes in the Authorization header) nor an HS256 token signed with RELAY_TOKEN_SECRET.";
+  throw new RelayError("unauthorized", message);
+}

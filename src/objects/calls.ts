@@ -1,0 +1,30 @@
+// Calls that carry a stream or a socket go through `fetch`; the others are RPC methods.
+
+import type { DialectName } from "../dialects/registry.ts";
+import type { Counts } from "../fanout/fanout.ts";
+import type { Subscription } from "../fanout/subscription.ts";
+
+export type ObjectCall =
+  | { type: "subscribe"; subscription: Subscription; region: string }
+  | { type: "link"; slot: string; counts: Counts }
+  | { type: "ingest"; dialect?: DialectName };
+
+const HEADER = "relay-call";
+
+export function toRequest(call: ObjectCall, body?: ReadableStream | null): Request {
+  const headers = new Headers({ [HEADER]: encodeURIComponent(JSON.stringify(call)) });
+  const isSocket = call.type === "link" || (call.type === "subscribe" && call.subscription.view.format === "ws");
+  if (isSocket) headers.set("upgrade", "websocket");
+  return new Request("https://object/", { method: call.type === "ingest" ? "POST" : "GET", headers, body });
+}
+
+export const fromRequest = (request: Request): ObjectCall =>
+  JSON.parse(decodeURIComponent(request.headers.get(HEADER) ?? ""));
+
+/** A stream id holds no slash. */
+export const edgeName = (stream: string, slot: string): string => `${stream}/${slot}`;
+
+export function parseEdgeName(name: string): { stream: string; slot: string } {
+  const [stream = "", ...slot] = name.split("/");
+  return { stream, slot: slot.join("/") };
+}

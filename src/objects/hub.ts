@@ -1,0 +1,229 @@
+import { DurableObject } from "cloudflare:workers";
+import { attempt, type Outcome, RelayError } from "../base/errors.ts";
+import { logEvent } from "../base/logger.ts";
+import { settingsOf } from "../base/settings.ts";
+import { earliest } from "../base/time.ts";
+import { bookmark } from "../events/cursor.ts";
+import { isTerminal } from "../events/kinds.ts";
+import type { EndReason, Failure } from "../events/types.ts";
+import { cursorAt, NOWHERE, type Position } from "../fanout/backlog.ts";
+import { Connections } from "../fanout/connections.ts";
+import { EdgeLinks } from "../fanout/edges/edge-links.ts";
+import { NO_ROOM } from "../fanout/edges/wire.ts";
+import { historyPage } from "../fanout/history.ts";
+import type { Subscription } from "../fanout/subscription.ts";
+import type { Entry } from "../log/entry.ts";
+import { Log } from "../log/log.ts";
+import type { Answers } from "../upstream/answers.ts";
+import type { Attempt } from "../upstream/idempotency.ts";
+import type { Runner, RunRequest } from "../upstream/runner.ts";
+import { Alarm } from "./alarm.ts";
+import { fromRequest } from "./calls.ts";
+import type { RelayEnv } from "./env.ts";
+import { Intake } from "./intake.ts";
+import type { Status } from "./status.ts";
+
+/** After a failed write, the upstream side rests for this long before it tries again. */
+const REST_MS = 5000;
+
+/** One stream: its upstream, its log, its first subscribers and the links to its Edges. */
+export class Hub extends DurableObject<RelayEnv> {
+  readonly #stream = this.ctx.id.name ?? "";
+  readonly #settings = settingsOf(this.env);
+  readonly #log = new Log(this.ctx.storage, this.#settings);
+  readonly #alarm = new Alarm(this.ctx.storage, () => this.alarm());
+  #intake = this.#newIntake();
+  readonly #connections = new Connections(this.ctx, {
+    position: this.#intake.journal.position,
+    read: (after, pageBytes) => this.#log.read(after, pageBytes),
+    stallMs: this.#settings.SUBSCRIBER_STALL_SECONDS * 1000,
+    onChange: () => this.#audienceChanged(),
+  });
+  readonly #edges = new EdgeLinks(this.ctx, this.#settings, {
+    position: () => this.#connections.fanout.position,
+    read: (after, pageBytes) => this.#log.read(after, pageBytes),
+    onChange: () => this.#audienceChanged(),
+  });
+  readonly #counters = { batches: 0, joins: 0 };
+  #hadAudience: boolean | undefined;
+  #storageFailure: (Failure & { ts: number }) | undefined;
+
+  override async fetch(request: Request): Promise<Response> {
+    const call = fromRequest(request);
+    if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
+    if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
+    const ingest = async (): Promise<object> => {
+      const result = await this.#intake.runner.ingest(request.body, call.dialect);
+      return { cursor: this.#headCursor, ...result };
+    };
+    return Response.json(await attempt(ingest));
+  }
+
+  start(run: RunRequest, once: Attempt): Promise<Outcome<string>> {
+    return this.#command((runner) => runner.start(run, once));
+  }
+
+  submit(answers: Answers, once: Attempt): Promise<Outcome<string>> {
+    return this.#command((runner) => runner.submit(answers, once));
+  }
+
+  cancel(): Promise<Outcome<string>> {
+    return this.#command((runner) => runner.cancel());
+  }
+
+  history(subscription: Subscription, limit: number): string {
+    this.#intake.journal.flush();
+    this.#schedule();
+    return historyPage(this.#log, this.#connections.fanout.position, subscription, limit);
+  }
+
+  status(): Status {
+    this.#schedule();
+    const { fanout } = this.#connections;
+    const { first, head } = fanout.position;
+    const { phase, origin, dialect, run, lastError } = this.#intake.journal.state;
+    const { exists, bytes, expiresAt } = this.#log;
+    const counts = this.#edges.total(fanout.counts);
+    const failure = this.#storageFailure;
+    return {
+      stream: this.#stream,
+      exists,
+      log: {
+        cursor: this.#headCursor,
+        first,
+        head,
+        events: head - first + 1,
+        bytes,
+        batches: this.#counters.batches,
+        expiresAt,
+      },
+      subscribers: { total: counts.sse + counts.ws, ...counts, edges: this.#edges.size },
+      hub: { writes: fanout.writes + this.#edges.writes, joins: this.#counters.joins },
+      upstream: {
+        state: phase,
+        name: this.#intake.followed ?? origin?.upstream,
+        dialect,
+        runId: run?.id,
+        lastError: failure && failure.ts > (lastError?.ts ?? 0) ? failure : lastError,
+      },
+    };
+  }
+
+  async erase(reason: EndReason = "stream_deleted"): Promise<void> {
+    this.#keepAlive(this.#intake.source.abandon?.() ?? Promise.resolve());
+    this.#intake.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
+    const erased = this.#log.erase();
+    this.#alarm.forget();
+    this.#restart(reason);
+    this.#connections.fanout.advance(NOWHERE, []);
+    await erased;
+    logEvent("info", reason, { stream: this.#stream });
+  }
+
+  override async alarm(): Promise<void> {
+    this.#alarm.forget();
+    this.#connections.fanout.endExpired();
+    if (Date.now() >= (this.#log.expiresAt ?? Infinity)) await this.erase("stream_expired");
+    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#intake.source.wake());
+    this.#schedule();
+  }
+
+  override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    if (!this.#edges.receive(socket, message)) this.#connections.receive(socket, message);
+  }
+
+  override webSocketClose(socket: WebSocket): void {
+    this.#edges.closed(socket);
+    this.#connections.closed(socket);
+  }
+
+  override webSocketError(socket: WebSocket): void {
+    this.webSocketClose(socket);
+  }
+
+  get #headCursor(): string {
+    const { position } = this.#connections.fanout;
+    return cursorAt(position, position.head);
+  }
+
+  get #hasAudience(): boolean {
+    return this.#connections.size + this.#edges.size > 0;
+  }
+
+  get #restsUntil(): number {
+    return this.#storageFailure ? this.#storageFailure.ts + REST_MS : 0;
+  }
+
+  async #subscribe(subscription: Subscription, region: string): Promise<Response> {
+    this.#counters.joins++;
+    if (await this.#connections.hasNothingFor(subscription)) return new Response(null, { status: 204 });
+    if (this.#connections.size < this.#edges.ownSeats) return this.#connections.open(subscription);
+    return Response.json(this.#edges.directions(region), { status: NO_ROOM });
+  }
+
+  /** Gives the cursor after which the command's events come. */
+  #command(give: (runner: Runner) => Promise<number>): Promise<Outcome<string>> {
+    const intake = this.#intake;
+    this.#schedule();
+    return attempt(async () => bookmark(intake.journal.epoch, await give(intake.runner)));
+  }
+
+  #newIntake(): Intake {
+    return new Intake(this.#stream, this.#log, this.env, {
+      audience: () => this.#connections.size + this.#edges.audience,
+      hasAudience: () => this.#hasAudience,
+      keepAlive: (work) => this.#keepAlive(work),
+      onStored: (position, entries) => this.#publish(position, entries),
+      onFailure: (error) => {
+        this.#storageFailure = { ...error.problem, ts: Date.now() };
+        this.#intake.close(error);
+        this.#restart("storage_failed");
+      },
+    });
+  }
+
+  #restart(reason: EndReason): void {
+    // Nobody is left by the time the new intake looks for an audience.
+    this.#hadAudience = this.#hasAudience;
+    this.#intake = this.#newIntake();
+    this.#edges.endAll(reason);
+    this.#connections.fanout.endAll(reason);
+    this.#audienceChanged();
+  }
+
+  #publish(position: Position, entries: Entry[]): void {
+    if (entries.length) this.#counters.batches++;
+    this.#connections.fanout.advance(position, entries);
+    this.#edges.broadcast(entries);
+    this.#schedule();
+    for (const { kind, seq } of entries) {
+      if (isTerminal(kind) || kind === "stream.error") logEvent("info", kind, { stream: this.#stream, seq });
+    }
+  }
+
+  #audienceChanged(): void {
+    const hasChanged = this.#hadAudience !== this.#hasAudience;
+    this.#hadAudience = this.#hasAudience;
+    if (hasChanged && this.#intake.followed) this.#keepAlive(this.#intake.source.wake());
+    this.#schedule();
+  }
+
+  /** A `RelayError` has been reported where it arose; anything else is a fault of the relay's own. */
+  #keepAlive(work: Promise<unknown>): void {
+    const report = (error: unknown): void => {
+      if (!(error instanceof RelayError))
+        logEvent("error", "intake_failed", { stream: this.#stream, cause: String(error) });
+    };
+    this.ctx.waitUntil(work.catch(report).then(() => this.#schedule()));
+  }
+
+  #schedule(): void {
+    const { dueAt } = this.#intake.source;
+    const next = earliest(
+      dueAt && Math.max(dueAt, this.#restsUntil),
+      this.#log.expiresAt,
+      this.#connections.fanout.nextExpiry,
+    );
+    this.#alarm.ringBy(next, { durable: this.#log.exists });
+  }
+}
