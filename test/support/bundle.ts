@@ -1,0 +1,5 @@
+import { bundleRelay } from "../../bench/workerd.ts";
+
+export default async function setup(project) {
+  project.provide("bundle", await bundleRelay("test/support/worker.ts"));
+}

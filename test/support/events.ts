@@ -1,0 +1,76 @@
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Normalizer } from "../../src/dialects/normalizer.ts";
+import { reduceTranscript } from "../../src/events/transcript.ts";
+import { FrameReader } from "../../src/upstream/frame-reader.ts";
+
+/** The events that the pure part of the pipeline makes of these chunks. */
+export function normalize(chunks, options?): any[] {
+  const events: any[] = [];
+  const sink = (draft) =>
+    events.push(JSON.parse(JSON.stringify({ id: `e-${events.length + 1}`, seq: events.length + 1, ...draft })));
+  const normalizer = new Normalizer(sink, options);
+  const reader = new FrameReader({ frame: (frame) => normalizer.read(frame), skip: (name) => normalizer.skip(name) });
+  for (const chunk of [chunks].flat(2))
+    reader.feed(typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk);
+  reader.end();
+  normalizer.end();
+  return events;
+}
+
+export const kindsOf = (events) => events.map((event) => event.kind);
+export const seqsOf = (events) => events.map((event) => event.seq);
+export const range = (first, last) => Array.from({ length: last - first + 1 }, (_, index) => first + index);
+export const ofKind = (events, kind) => events.filter((event) => event.kind === kind);
+export const transcriptOf = (events): any[] => events.reduce(reduceTranscript, []);
+export const textOf = (events) =>
+  ofKind(events, "message.delta")
+    .map((event) => event.data.text ?? "")
+    .join("");
+
+/** Without what differs between two streams of the same input. */
+export const contentOf = (events) => events.map(({ id: _id, ts: _ts, ...rest }) => rest);
+
+/** Each tool call's arguments, joined from the deltas alone. */
+export function argumentsOf(events): string[] {
+  const calls = new Map();
+  for (const { stepId, data } of ofKind(events, "step.delta")) {
+    for (const call of data.toolCalls) {
+      const key = `${stepId}/${call.index}`;
+      if (call.arguments !== undefined) calls.set(key, (calls.get(key) ?? "") + call.arguments);
+    }
+  }
+  return [...calls.values()];
+}
+
+/** A seeded source of whole numbers below `limit`. */
+export function randomFrom(seed) {
+  let state = seed;
+  return (limit) => {
+    state = (state * 48271) % 2147483647;
+    return state % limit;
+  };
+}
+
+export function cutAtRandom(bytes: Uint8Array, seed, longest = 700) {
+  const random = randomFrom(seed);
+  const pieces: Uint8Array[] = [];
+  for (let start = 0; start < bytes.length; start += pieces.at(-1).length)
+    pieces.push(bytes.subarray(start, start + 1 + random(longest)));
+  return pieces;
+}
+
+/** Recorded streams from outside the repository, if `CAPTURES_DIR` names a folder with one subfolder for each dialect. */
+export function captures(dialect): { name: string; bytes: Buffer }[] {
+  if (!process.env.CAPTURES_DIR) return [];
+  const folder = join(process.env.CAPTURES_DIR, dialect);
+  if (!existsSync(folder)) throw new Error(`CAPTURES_DIR has no folder "${dialect}".`);
+  return readdirSync(folder).map((name) => ({ name, bytes: readFileSync(join(folder, name)) }));
+}
+
+/** A deliberately simple reading of well-formed SSE, to check the relay's against. */
+export const payloadsOf = (bytes): any[] =>
+  String(bytes)
+    .split(/\r?\n/)
+    .filter((line) => line.startsWith("data: {"))
+    .map((line) => JSON.parse(line.slice(6)));
