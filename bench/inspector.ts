@@ -3,9 +3,10 @@ import type { Profiler } from "node:inspector";
 import { setTimeout as sleep } from "node:timers/promises";
 import { WebSocket } from "ws";
 import { Calls } from "./calls.ts";
+import { MB } from "./usage.ts";
 import type { Workerd } from "./workerd.ts";
 
-const HEAP_SAMPLE_MS = 250;
+const HEAP_SAMPLE_MS = 500;
 
 interface HeapUsage {
   usedSize: number;
@@ -38,13 +39,13 @@ export class Inspector {
     for (const event of ["error", "close"]) socket.on(event, () => this.#calls.end("The inspector disconnected."));
   }
 
-  /** The bytes that survive a full collection. */
+  /** The megabytes that survive a full collection. */
   async liveHeap(): Promise<number> {
     const collected = this.#send("HeapProfiler.collectGarbage").then(() => true);
     // workerd runs the collection only when something next enters the isolate.
     while (!(await Promise.race([collected, sleep(10)]))) await (await fetch(`${this.#workerUrl}/health`)).text();
     const usage = await this.#send<HeapUsage>("Runtime.getHeapUsage");
-    return usage.usedSize + usage.embedderHeapUsedSize + usage.backingStorageSize;
+    return (usage.usedSize + usage.embedderHeapUsedSize + usage.backingStorageSize) / MB;
   }
 
   /** The largest live heap among samples taken while `work` runs, and one at its end. */

@@ -21,8 +21,9 @@ export interface Plan {
 
 export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<Result[]> {
   const rows = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] as Outcome[] }));
+  const { once }: Scenario = SCENARIOS[scenario];
   // Taking turns spreads any drift in the machine's speed over all systems.
-  for (let run = 1; run <= plan.runs; run++) {
+  for (let run = 1; run <= (once ? 1 : plan.runs); run++) {
     for (const { entry, outcomes } of rows) {
       const givenUp = entry.system !== "relay" && outcomes[0]?.problem;
       if (!givenUp) outcomes.push(await attempt(entry, false));

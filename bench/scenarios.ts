@@ -14,6 +14,8 @@ export interface Scenario {
   /** Several variants share a table, where they are compared. */
   variants: Record<string, Trial>;
   columns: (keyof Figures)[];
+  /** For a slow scenario that times nothing. */
+  once?: true;
 }
 
 const ALL: SystemName[] = ["relay", "nchan", "partyserver", "hono"];
@@ -50,7 +52,7 @@ export const SCENARIOS = {
     title: "10 subscribers, 50 events a second",
     systems: [...ALL, "direct"],
     transports: EACH,
-    variants: { "": fanOut(steady(10, 50, 3)) },
+    variants: { "": fanOut(steady(10, 50, 2)) },
     columns: [...COST, ...CHECKS],
   },
   steady: {
@@ -94,14 +96,16 @@ export const SCENARIOS = {
     title: "50 subscribers that never read",
     note:
       "Live heap is the largest sample after a forced collection, ArrayBuffers included, of the one isolate that " +
-      "holds the Worker and all objects. A full object gets 10 MB, as 50 MB would be 47 GB to deliver.",
+      "holds the Worker and all objects. One run each. A full object gets 6 MB, which outgrows a stalled " +
+      "socket's buffers; 50 MB would be 47 GB to deliver.",
     systems: ["relay"],
     transports: ["both"],
     variants: {
-      "50 readers, 50 MB": fanOut({ readers: 50, ...heavy(50, 2500) }),
-      "950 readers, 10 MB": fanOut({ readers: 950, ...heavy(10, 250) }),
+      "10 readers, 50 MB": fanOut({ readers: 10, ...heavy(50, 2000) }),
+      "950 readers, 6 MB": fanOut({ readers: 950, ...heavy(6, 100) }),
     },
-    columns: ["heapMb", "rssMb", "heldBack", "deliveredPercent", "p99Ms"],
+    columns: ["heapMb", "rssMb", "heldBack", "deliveredPercent"],
+    once: true,
   },
   joiners: {
     title: "200 live subscribers, 50 events a second, while late joiners replay 5,000 events each",
@@ -120,7 +124,7 @@ export const SCENARIOS = {
     systems: ["relay"],
     transports: ["sse"],
     variants: { "10,000 events": longLog(10_000), "100,000 events": longLog(100_000) },
-    columns: ["cpuMicrosPerEvent", "p50Ms", "resumeMs", "replayMs", "heapMb", "rssMb"],
+    columns: ["cpuMicrosPerEvent", "p50Ms", "resumeMs", "replayMs", "restingHeapMb", "replayHeapMb", "rssMb"],
   },
 } satisfies Record<string, Scenario>;
 

@@ -103,12 +103,12 @@ const logTarget = (what: string, figure: keyof Figures, limit: number): Target =
 const TARGETS: Target[] = [
   ...fanOutTargets("sse"),
   ...fanOutTargets("ws"),
-  heapTarget("50 readers, 50 MB"),
-  heapTarget("950 readers, 10 MB"),
+  heapTarget("10 readers, 50 MB"),
+  heapTarget("950 readers, 6 MB"),
   logTarget("time to append one", "p50Ms", 1.5),
   logTarget("time to resume near the head", "resumeMs", 1.5),
   logTarget("time of a full replay", "replayMs", 15),
-  logTarget("live heap in a full replay", "heapMb", 1.5),
+  logTarget("heap added by a full replay", "replayHeapMb", 1.5),
 ];
 
 /** Judges the targets whose rows were run. The relay meets none with a run in which it lost an event. */

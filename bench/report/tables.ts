@@ -1,12 +1,10 @@
-import type { Profiler } from "node:inspector";
 import type { Result } from "../run.ts";
 import { SCENARIOS, type Scenario, type ScenarioName } from "../scenarios.ts";
 import { SYSTEMS } from "../systems/index.ts";
 import type { Verdict } from "../targets.ts";
 import type { Figures } from "../trials/trial.ts";
 import { number, section, TRANSPORT_LABELS, table } from "./format.ts";
-
-const PROFILE_ENTRIES = 15;
+import { profileTable } from "./profile.ts";
 
 const HEADINGS: Record<keyof Figures, string> = {
   cpuMs: "CPU (ms)",
@@ -18,6 +16,8 @@ const HEADINGS: Record<keyof Figures, string> = {
   bytesPerEvent: "bytes an event",
   rssMb: "peak RSS (MB)",
   heapMb: "live heap (MB)",
+  restingHeapMb: "live heap at rest (MB)",
+  replayHeapMb: "added by a replay (MB)",
   serverPercent: "server (% of a core)",
   generatorPercent: "generator (% of a core)",
   lagMs: "generator's lag (ms)",
@@ -41,7 +41,10 @@ export function scenarioTable(name: ScenarioName, results: Result[]): string {
     ...columns.map((column) => number(result.figures[column])),
     result.problem ?? "right",
   ]);
-  const profiles = results.map((result) => result.profile && profileTable(result, result.profile));
+  const profiles = results.map(
+    (result) =>
+      result.profile && profileTable(`${labelOf(result)}, ${TRANSPORT_LABELS[result.transports]}`, result.profile),
+  );
   return section(title, table(header, rows), note, ...profiles);
 }
 
@@ -59,19 +62,4 @@ export function targetTable(verdicts: Verdict[]): string {
     table(["", "transport", "measured", "target", "result"], rows),
     verdicts.some(({ partial }) => partial) ? footnote : undefined,
   );
-}
-
-/** Functions by their own time. `(program)` is all time outside JavaScript: the runtime, the kernel and waiting. */
-function profileTable(result: Result, { nodes }: Profiler.Profile): string {
-  const hitsOf = (some: Profiler.ProfileNode[]): number => some.reduce((sum, { hitCount = 0 }) => sum + hitCount, 0);
-  const total = hitsOf(nodes);
-  const functions = Map.groupBy(nodes, ({ callFrame: { functionName, lineNumber } }) =>
-    [`\`${functionName || "(anonymous)"}\``, lineNumber >= 0 ? `, bundle line ${lineNumber + 1}` : ""].join(""),
-  );
-  const rows = [...functions]
-    .map(([name, calls]) => ({ name, hits: hitsOf(calls) }))
-    .sort((a, b) => b.hits - a.hits)
-    .slice(0, PROFILE_ENTRIES)
-    .map(({ name, hits }) => [name, number(hits), number((100 * hits) / total)]);
-  return table([`profile: ${labelOf(result)}, ${TRANSPORT_LABELS[result.transports]}`, "samples", "%"], rows);
 }

@@ -23,6 +23,12 @@ export const isRelay = (server: Server): server is RelayServer => "status" in se
 
 let bundle: Bundle | undefined;
 
+/** The file that a line of the bundle comes from. The bundler names each in a comment before its code. */
+export function sourceOf(line: number): string | undefined {
+  const lines = bundle?.script.split("\n", line);
+  return lines?.findLast((text) => /^\/\/ \S+\.\w+$/.test(text))?.slice("// ".length);
+}
+
 /** The relay with its default settings, in the middle of a run that it reads from an upstream. */
 export async function startRelay({ inspector }: { inspector: boolean }): Promise<RelayServer> {
   bundle ??= await bundleRelay();
@@ -41,7 +47,7 @@ export async function startRelay({ inspector }: { inspector: boolean }): Promise
 
   async function request(path: string, init?: RequestInit): Promise<unknown> {
     const headers = { Authorization: `Bearer ${key}`, "Content-Type": "application/json" };
-    const response = await fetch(stream + path, { ...init, headers, signal: AbortSignal.timeout(30_000) });
+    const response = await fetch(stream + path, { ...init, headers, signal: AbortSignal.timeout(10_000) });
     if (response.ok) return response.json();
     throw new Error(`The relay answered ${response.status}: ${await response.text()}\n${workerd.logs()}`);
   }

@@ -4,7 +4,7 @@ import { type Generator, startGenerator } from "../load/generator.ts";
 import { FILTERS } from "../mix.ts";
 import { isRelay, type Status } from "../systems/relay.ts";
 import type { Server } from "../systems/system.ts";
-import { cpuWatch, MB, peakRssMb, settle } from "../usage.ts";
+import { cpuWatch, peakRssMb, settle } from "../usage.ts";
 import { type Delivery, Feed, type Flow } from "./feed.ts";
 import { type Figures, type Transports, type Trial, transportsOf } from "./trial.ts";
 
@@ -40,16 +40,18 @@ export function fanOut(workload: Workload): Trial {
       await feed.publish(workload);
       return feed.delivery(audience, workload.graceSeconds ?? 10);
     });
-    const heap = workload.stalled ? await relay?.inspector?.peakHeap(measuring) : undefined;
+    const heapMb = workload.stalled ? await relay?.inspector?.peakHeap(measuring) : undefined;
     const { figures, delivery } = await measuring;
+    // A relay that is far behind may not answer, and its figures so far still count.
+    const after = await relay?.status().catch((error) => (delivery.problem ? undefined : Promise.reject(error)));
     return {
       profile: profile ? await relay?.inspector?.stopProfile() : undefined,
       problem: delivery.problem,
       figures: {
         ...figures,
-        ...(relay && before && relayFigures(before, await relay.status())),
+        ...(before && after && relayFigures(before, after)),
         deliveredPercent: (100 * delivery.delivered) / (workload.readers * workload.events),
-        heapMb: heap && heap / MB,
+        heapMb,
       },
     };
   };

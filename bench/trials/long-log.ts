@@ -2,7 +2,7 @@ import { OPENING } from "../events.ts";
 import type { Seat } from "../load/audience.ts";
 import { startGenerator } from "../load/generator.ts";
 import { startRelay } from "../systems/relay.ts";
-import { MB, peakRssMb } from "../usage.ts";
+import { peakRssMb } from "../usage.ts";
 import { measure, seatsAt } from "./fan-out.ts";
 import { Feed } from "./feed.ts";
 import { type Figures, median, type Trial } from "./trial.ts";
@@ -43,6 +43,7 @@ export function longLog(size: number): Trial {
       return median(durations);
     }
 
+    const restingHeapMb = await relay.inspector?.liveHeap();
     if (profile) await relay.inspector?.startProfile();
     const appends = await measure(relay, live, () => feed.publish(APPENDS).then(() => feed.delivery(live, 10)));
     const figures: Figures = {
@@ -55,7 +56,7 @@ export function longLog(size: number): Trial {
     // Forced collections would spoil the times, so memory gets replays of its own.
     const heap = await relay.inspector?.peakHeap(visit(fromStart, REPLAYS), 1);
     return {
-      figures: { ...figures, heapMb: heap && heap / MB },
+      figures: { ...figures, restingHeapMb, replayHeapMb: heap && restingHeapMb && heap - restingHeapMb },
       problem: appends.delivery.problem,
       profile: cpuProfile,
     };

@@ -18,6 +18,8 @@ export type Figures = Partial<
     | "bytesPerEvent"
     | "rssMb"
     | "heapMb"
+    | "restingHeapMb"
+    | "replayHeapMb"
     | "serverPercent"
     | "generatorPercent"
     | "lagMs"
