@@ -39,7 +39,7 @@ export class Inspector {
     for (const event of ["error", "close"]) socket.on(event, () => this.#calls.end("The inspector disconnected."));
   }
 
-  /** The megabytes that survive a full collection. */
+  /** The megabytes that survive a full collection, plus what a busy isolate allocates just after it. */
   async liveHeap(): Promise<number> {
     const collected = this.#send("HeapProfiler.collectGarbage").then(() => true);
     // workerd runs the collection only when something next enters the isolate.

@@ -41,7 +41,13 @@ export function chart(results: Result[]): string {
     }
   }
   line += 1.6;
-  shapes.push(text(MARGIN, line, "Shorter is better. A hollow bar is a server that was stopped before it finished."));
+  shapes.push(
+    text(
+      MARGIN,
+      line,
+      "Shorter is better; each group has its own scale. A hollow bar is a server that was stopped before it finished.",
+    ),
+  );
   const [width, height] = [panelX(PANELS.length), Math.ceil(line * LINE) + MARGIN];
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" viewBox="0 0 ${width} ${height}" role="img"`,
@@ -59,7 +65,7 @@ function bars({ system, figures, problem }: Result, rivals: Result[], line: numb
   const panels = PANELS.map(({ figure, unit }, index) => {
     const value = figures[figure];
     const x = panelX(index);
-    if (value === undefined) return text(x, line, "nothing delivered");
+    if (value === undefined) return text(x, line, "no figure");
     const longest = Math.max(...rivals.map((rival) => rival.figures[figure] ?? 0));
     const width = Math.max(1, Math.round((BAR_WIDTH * value) / longest));
     const bar = `<rect x="${x}" y="${Math.round(line * LINE) - 11}" width="${width}" height="12" rx="1" ${paint}/>`;

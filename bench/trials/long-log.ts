@@ -11,7 +11,8 @@ const FILL_STEP = 2000;
 /** Spaced out, so that each is stored on its own. They are also what a resume has to fetch. */
 const APPENDS = { events: 50, perSecond: 50 };
 const RESUMES = 15;
-const REPLAYS = 5;
+const REPLAYS = 3;
+const HEAP_SAMPLE_MS = 20;
 
 /** Fills a stream to `size` events, and times what must not slow down as it grows. */
 export function longLog(size: number): Trial {
@@ -53,8 +54,8 @@ export function longLog(size: number): Trial {
       rssMb: peakRssMb(relay.pid),
     };
     const cpuProfile = profile ? await relay.inspector?.stopProfile() : undefined;
-    // Forced collections would spoil the times, so memory gets replays of its own.
-    const heap = await relay.inspector?.peakHeap(visit(fromStart, REPLAYS), 1);
+    // Forced collections would spoil the times, so memory gets a replay of its own.
+    const heap = await relay.inspector?.peakHeap(visit(fromStart, 1), HEAP_SAMPLE_MS);
     return {
       figures: { ...figures, restingHeapMb, replayHeapMb: heap && restingHeapMb && heap - restingHeapMb },
       problem: appends.delivery.problem,
