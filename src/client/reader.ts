@@ -8,6 +8,8 @@ import type { StreamEvent, SubscribeOptions, Subscription, Transport } from "./t
 
 const TRANSPORTS: Record<string, Transport> = { sse, ws: socket };
 
+const RELATIVE_STARTS = ["now", "run"];
+
 /** A connection that lasted this long was healthy, even if the stream was idle. */
 const HEALTHY_MS = 10_000;
 
@@ -95,6 +97,7 @@ export class Reader implements Subscription {
     this.#connection = connection;
     const urlOf = (route: string): URL =>
       this.#urlOf(route, { kinds: this.#kinds.join(), after: this.cursor, until, compact, hello: true });
+    let start: string | undefined;
     try {
       this.#token = await this.#wait(this.#getToken());
       const batches = this.#transport({ urlOf, token: this.#token, silenceMs: this.#silenceMs, signal });
@@ -104,15 +107,19 @@ export class Reader implements Subscription {
         for (const event of value) {
           if (signal.aborted) return;
           if (event.kind === "relay.open") {
-            this.cursor = event.data.cursor;
+            // The start lies behind any gap, so it must not replace a cursor before that gap has been reported.
+            start = event.data.cursor;
+            if (!this.cursor || RELATIVE_STARTS.includes(this.cursor)) this.cursor = start;
             onState?.({ status: "open" });
           } else if (event.kind === "relay.end") {
             const { reason, message, reconnect, retryAfter } = event.data;
             if (reason !== "run_ended") return new ClientError(reason, message, { retryable: reconnect, retryAfter });
             this.close();
-          } else if (event.kind === "relay.gap") {
+          } else if (event.kind === "relay.gap" || event.kind === "relay.error") {
+            if (event.kind === "relay.gap") this.cursor = start ?? this.cursor;
             yield event;
           } else if ("seq" in event) {
+            start = undefined;
             this.cursor = event.id;
             this.#failures = 0;
             // Waiting for `relay.end` is not enough: were it lost, a reconnect would wait for the next run.

@@ -1,8 +1,8 @@
 import type { Notice, RelayEvent } from "../events/types.ts";
 import type { ClientError } from "./errors.ts";
 
-/** An event of the stream, or the notice that some are gone. The client acts on the other notices itself. */
-export type StreamEvent = RelayEvent | Extract<Notice, { kind: "relay.gap" }>;
+/** An event of the stream, or a notice that something is amiss. The client acts on the other notices itself. */
+export type StreamEvent = RelayEvent | Extract<Notice, { kind: "relay.gap" | "relay.error" }>;
 
 export type ConnectionState =
   | { status: "connecting" | "open" }
