@@ -17,16 +17,16 @@ export class Recording {
   timeline: Timeline = [];
   /** What a reader must see and the transcript has no place for, since the latest run began. */
   alerts: RelayEvent[] = [];
-  /** The relay's word on events that it could not deliver. */
-  gap: string | undefined;
+  /** The message of the latest notice of each kind. */
+  readonly notices = new Map<"relay.gap" | "relay.error", string>();
   received = 0;
   readonly countByKind = new Map<string, number>();
   /** By the time of the event, not of its arrival, so that a replay draws the past and no spike. */
   readonly countBySecond = new Map<number, number>();
 
   add(event: StreamEvent): void {
-    if (event.kind === "relay.gap") {
-      this.gap = event.data.message;
+    if (event.kind === "relay.gap" || event.kind === "relay.error") {
+      this.notices.set(event.kind, event.data.message);
       return;
     }
     this.events.push(event);

@@ -43,7 +43,7 @@ function StreamPage({ target }: { target: Address }): VNode {
           <Conversation watch={watch} />
         </div>
         <div class="column for-timeline">
-          {signedIn && <StatusPanel stream={watch.stream} operator={signedIn} />}
+          {signedIn && <StatusPanel watch={watch} operator={signedIn} />}
           <Timeline watch={watch} />
         </div>
         <div class="column for-events">

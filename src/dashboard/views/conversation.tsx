@@ -10,8 +10,10 @@ import { Answer } from "./answer.tsx";
 import { PartView } from "./parts.tsx";
 import { RunControls } from "./run-controls.tsx";
 
+const TITLE_BY_NOTICE = { "relay.gap": "Some events are missing", "relay.error": "The relay reports a problem" };
+
 export function Conversation({ watch }: { watch: Watch }): VNode {
-  const { transcript, alerts, gap } = watch.recording;
+  const { transcript, alerts, notices } = watch.recording;
   const { scroller, jump } = useFollower();
   const signedIn = operator.value;
   const controls = signedIn && <RunControls stream={watch.stream} operator={signedIn} run={transcript.at(-1)} />;
@@ -19,11 +21,11 @@ export function Conversation({ watch }: { watch: Watch }): VNode {
     <Panel name="Conversation" aside={controls}>
       <div class="scroller" ref={scroller}>
         <div class="runs">
-          {gap && (
-            <Alert tone="warn" title="Some events are missing">
-              {gap}
+          {[...notices].map(([kind, message]) => (
+            <Alert key={kind} tone="warn" title={TITLE_BY_NOTICE[kind]}>
+              {message}
             </Alert>
-          )}
+          ))}
           {transcript.length === 0 && <Nothing watch={watch} />}
           <Latest items={transcript} page={10} noun="runs">
             {(run) => <Run run={run} stream={watch.stream} />}
@@ -69,7 +71,7 @@ function EventAlert({ event }: { event: RelayEvent }): VNode {
 
 function Nothing({ watch }: { watch: Watch }): VNode {
   if (watch.failure.value) {
-    return <Empty title="Nothing to show">Ask for a new link, or choose “Use API key” above.</Empty>;
+    return <Empty title="Nothing to show">The conversation appears once the stream can be read.</Empty>;
   }
   if (watch.recording.received > 0) {
     return <Empty title="No conversation so far">The events that have arrived belong to no run.</Empty>;

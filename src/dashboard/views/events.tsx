@@ -1,6 +1,6 @@
 import { useSignal } from "@preact/signals";
 import type { VNode } from "preact";
-import { useMemo } from "preact/hooks";
+import { useLayoutEffect, useMemo } from "preact/hooks";
 import { isMessageEvent, isRunEvent, isStepEvent, type RelayEvent } from "../../client/index.ts";
 import type { Watch } from "../model/watch.ts";
 import { Code, Empty, Panel } from "../widgets/basics.tsx";
@@ -40,6 +40,14 @@ export function Events({ watch }: { watch: Watch }): VNode {
   const rows = Math.ceil(height / ROW_PX);
   const first = Math.max(0, (following.value ? events.length - rows : Math.floor(top / ROW_PX)) - SPARE_ROWS);
 
+  // The chosen row may be out of view, or about to be covered by its JSON.
+  useLayoutEffect(() => {
+    const list = scroller.current;
+    if (!list || !selected.value) return;
+    const rowTop = events.lastIndexOf(selected.value) * ROW_PX;
+    list.scrollTop = Math.min(rowTop, Math.max(list.scrollTop, rowTop + ROW_PX - list.clientHeight));
+  }, [selected.value]);
+
   function select(event: RelayEvent | undefined): void {
     selected.value = event;
     if (event) following.value = false;
@@ -53,7 +61,6 @@ export function Events({ watch }: { watch: Watch }): VNode {
     const from = selected.value ? events.lastIndexOf(selected.value) : events.length;
     const to = Math.max(0, Math.min(from + move, events.length - 1));
     select(events[to]);
-    scroller.current?.scrollTo(0, to * ROW_PX - height / 2);
   }
 
   return (

@@ -1,5 +1,6 @@
 import type { VNode } from "preact";
 import type { ClientError, ConnectionState } from "../../client/index.ts";
+import { address } from "../model/address.ts";
 import { Operator, operator } from "../model/operator.ts";
 import type { Watch } from "../model/watch.ts";
 import { Alert, Field, Segments, type Tone } from "../widgets/basics.tsx";
@@ -79,13 +80,16 @@ export function Trouble({ watch }: { watch: Watch }): VNode | null {
   const connection = watch.connection.value;
   const failure = watch.failure.value;
   if (!failure && connection.status !== "reconnecting") return null;
+  // The relay's advice on a missing token is meant for a program, not for a reader of this page.
+  const lacksToken = (failure as ClientError)?.code === "unauthorized" && !address.value?.token && !operator.value;
+  const cause = connection.status === "reconnecting" ? connection.error : failure;
   const title = failure
     ? (TITLE_BY_CODE[(failure as ClientError).code] ?? "The stream cannot be read")
     : "Reconnecting, to go on where it stopped";
   return (
     <div class="trouble">
       <Alert tone={failure ? "bad" : "warn"} title={title}>
-        <span>{connection.status === "reconnecting" ? connection.error.message : failure?.message}</span>
+        <span>{lacksToken ? "It is not public. Open it with a shared link, or use the API key." : cause?.message}</span>
         <button type="button" onClick={() => watch.connect(operator.value)}>
           Try now
         </button>

@@ -2,14 +2,19 @@ import { useSignal } from "@preact/signals";
 import type { VNode } from "preact";
 import { useEffect } from "preact/hooks";
 import type { Operator, Status } from "../model/operator.ts";
+import type { Watch } from "../model/watch.ts";
 import { Alert, Badge, Panel } from "../widgets/basics.tsx";
 import { count, size, time, words } from "../widgets/format.ts";
 
 const POLL_MS = 2000;
+const SETTLE_MS = 150;
 
 /** The latest status, or why there is none. */
-function useStatus(stream: string, operator: Operator): Status | Error | undefined {
+function useStatus(watch: Watch, operator: Operator): Status | Error | undefined {
   const latest = useSignal<Status | Error>();
+  const { stream } = watch;
+  // These change the status, so they do not wait for the next poll. Most pass within moments.
+  const news = [watch.connection.value.status, watch.recording.timeline.at(-1)?.status];
   useEffect(() => {
     let asking = false;
     async function poll(): Promise<void> {
@@ -19,15 +24,18 @@ function useStatus(stream: string, operator: Operator): Status | Error | undefin
       latest.value = await operator.status(stream).catch((error: Error) => error);
       asking = false;
     }
-    void poll();
+    const soon = setTimeout(poll, SETTLE_MS);
     const timer = setInterval(poll, POLL_MS);
-    return () => clearInterval(timer);
-  }, [stream, operator]);
+    return () => {
+      clearTimeout(soon);
+      clearInterval(timer);
+    };
+  }, [stream, operator, ...news]);
   return latest.value;
 }
 
-export function StatusPanel({ stream, operator }: { stream: string; operator: Operator }): VNode {
-  const status = useStatus(stream, operator);
+export function StatusPanel({ watch, operator }: { watch: Watch; operator: Operator }): VNode {
+  const status = useStatus(watch, operator);
   if (!status || status instanceof Error) {
     return <Panel name="Status">{status && <Alert title="No status">{status.message}</Alert>}</Panel>;
   }

@@ -6,9 +6,11 @@ import { Badge, Empty, Panel, toneOf } from "../widgets/basics.tsx";
 import { count, duration, time, words } from "../widgets/format.ts";
 import { Latest } from "../widgets/lists.tsx";
 
-const LABEL_BY_STEP_TYPE = new Map([
-  ["message_creation", "Message"],
-  ["tool_calls", "Tools"],
+/** A step's label, and the kind of event whose colour it takes. */
+const LOOK_BY_STEP_TYPE = new Map<string, [name: string, colour: string]>([
+  ["message_creation", ["Message", "kind-message"]],
+  ["tool_calls", ["Tool calls", "kind-step"]],
+  ["reasoning", ["Reasoning", "kind-reasoning"]],
 ]);
 
 /** Only an open span reads the clock, so only its run renders again as time passes. */
@@ -53,7 +55,8 @@ function Run({ run }: { run: RunSpan }): VNode {
 
 function Step({ step, runStartedAt }: { step: StepSpan; runStartedAt: number }): VNode {
   const { type, tools, status, startedAt, usage, error } = step;
-  const label = tools.join(", ") || (LABEL_BY_STEP_TYPE.get(type) ?? words(type));
+  const [name, colour] = LOOK_BY_STEP_TYPE.get(type) ?? [words(type), "kind-step"];
+  const label = tools.join(", ") || name;
   const length = endOf(step) - startedAt;
   const facts = [label, words(status), usage && `${count(usage.totalTokens)} tokens`].filter(Boolean).join(" · ");
   return (
@@ -61,7 +64,7 @@ function Step({ step, runStartedAt }: { step: StepSpan; runStartedAt: number }):
       <span>{label}</span>
       <span class="track" role="img" aria-label={facts}>
         <span
-          class={status !== "completed" ? toneOf(status) : type === "tool_calls" ? "kind-step" : "kind-message"}
+          class={status === "completed" || !step.endedAt ? colour : toneOf(status)}
           style={{ "--from-ms": startedAt - runStartedAt, "--step-ms": length }}
         />
       </span>

@@ -18,7 +18,10 @@ export function Latest<T extends { id: string }>(props: LatestProps<T>): VNode {
   const { items, page, noun, newestFirst, children } = props;
   const limit = useSignal(page);
   const earlier = Math.max(0, items.length - limit.value);
-  const rows = items.slice(earlier).map((item) => <Row key={item.id} item={item} render={children} />);
+  // The place is part of the key, since a recording that is played twice repeats its ids.
+  const rows = items
+    .slice(earlier)
+    .map((item, at) => <Row key={`${earlier + at} ${item.id}`} item={item} render={children} />);
   const more = earlier > 0 && (
     <button type="button" class="quiet more" onClick={() => (limit.value += page)}>
       Show earlier {noun} ({count(earlier)})

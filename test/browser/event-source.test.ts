@@ -1,0 +1,62 @@
+import { afterAll, beforeAll, expect, it } from "vitest";
+import { textOf } from "../support/events.ts";
+import { azure } from "../support/frames.ts";
+import { type Relay, startRelay } from "../support/relay.ts";
+import { startUpstream } from "../support/upstream.ts";
+import { useBrowser } from "./browser.ts";
+
+const open = useBrowser();
+let relay: Relay;
+let site: Awaited<ReturnType<typeof startUpstream>>;
+
+beforeAll(async () => {
+  site = await startUpstream();
+  relay = await startRelay({ ALLOWED_ORIGINS: site.url });
+});
+afterAll(async () => {
+  site.stop();
+  await relay.stop();
+});
+
+/** Opens a native EventSource in a page of another origin. Each call of the result looks at it again. */
+async function listen(origin, stream, query) {
+  const { path } = site.scene((_, reply) => reply.raw(200, { "content-type": "text/html" }, "<title>Site</title>"));
+  const { page } = await open(origin + path);
+  const listener = await page.evaluateHandle(
+    (url) => {
+      const state = { source: new EventSource(url), messages: [], opens: 0 };
+      state.source.onopen = () => state.opens++;
+      state.source.onmessage = ({ data }) => state.messages.push(JSON.parse(data));
+      return state;
+    },
+    `${stream.url}/events?token=${await stream.token()}&${query}`,
+  );
+  return () => listener.evaluate(({ source, ...rest }) => ({ ...rest, closed: source.readyState === source.CLOSED }));
+}
+
+it("gives an EventSource on another origin a filtered run, across a restart, and stops it at the run's end", async () => {
+  const a = azure();
+  const stream = relay.stream();
+  const filter = "kinds=run.*,message.delta&until=run";
+  const look = await listen(site.url, stream, filter);
+  await expect.poll(look).toMatchObject({ opens: 1 });
+
+  await stream.ingest([...a.opening, a.delta("Before, "), ...a.waiting().slice(a.start.length)].join(""));
+  await expect.poll(async () => (await look()).messages.at(-1)?.kind).toBe("run.requires_action");
+  await relay.restart();
+  await stream.ingest([a.run("in_progress"), a.delta("and after."), ...a.end("Before, and after.")].join(""));
+  await stream.ingest(azure("run_2").text(["The next run."]).join(""));
+
+  await expect.poll(look).toMatchObject({ opens: 2, closed: true });
+  const { messages } = await look();
+  expect(messages.pop()).toMatchObject({ kind: "relay.end", data: { reason: "run_ended" } });
+  expect(messages).toEqual(await stream.history(filter));
+  expect([textOf(messages), messages.at(-1).kind]).toEqual(["Before, and after.", "run.completed"]);
+});
+
+it("gives nothing to an EventSource on an origin that is not allowed", async () => {
+  const stream = relay.stream();
+  await stream.ingest(azure().text(["Private"]).join(""));
+  const look = await listen(site.url.replace("127.0.0.1", "localhost"), stream, "");
+  await expect.poll(look).toEqual({ messages: [], opens: 0, closed: true });
+});
