@@ -1,0 +1,1 @@
+export { default, Edge, Hub } from "agent-stream-relay";

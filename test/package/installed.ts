@@ -1,0 +1,115 @@
+// What a user does with the package: install it in a project of their own, far from this checkout, and run it.
+import { execFile, spawn } from "node:child_process";
+import { once } from "node:events";
+import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
+import { Backend } from "../../src/demo/backend.ts";
+import { startStandIn } from "../../src/demo/stand-in/index.ts";
+
+export const ROOT = join(import.meta.dirname, "../..");
+
+const KEY = "k".repeat(40);
+const ANSWER = "Relayed by the installed package.";
+const INSTALL_MS = 600_000;
+const { dependencies, devDependencies } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
+
+/** Resolves with the output. A failure shows it too, since `tsc` reports on stdout. */
+export async function run(cwd, command, ...args) {
+  const { stdout } = await promisify(execFile)(command, args, { cwd }).catch((error) => {
+    throw new Error(`${error.message}\n${error.stdout}`);
+  });
+  return stdout;
+}
+
+/** The files that a fresh clone would have, as they are now: nothing built and nothing installed. */
+async function copySources(folder) {
+  const files = await run(ROOT, "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard");
+  for (const file of files.split("\0")) {
+    if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(folder, file));
+  }
+}
+
+/** Runs `wrangler dev` until the test ends, and resolves with its origin. */
+async function wranglerDev(cwd, entry) {
+  const wrangler = join(ROOT, "node_modules/wrangler/bin/wrangler.js");
+  const args = [wrangler, "dev", entry, "--ip=127.0.0.1", "--port=0", "--inspector-port=0", "--log-level=error"];
+  const child = spawn(process.execPath, args, { cwd, stdio: ["ignore", "inherit", "inherit", "ipc"] });
+  const exited = once(child, "exit");
+  onTestFinished(async () => {
+    child.kill();
+    await exited;
+  });
+  const failed = exited.then(() => Promise.reject(new Error("wrangler dev has stopped.")));
+  const [message] = await Promise.race([once(child, "message"), failed]);
+  return `http://127.0.0.1:${JSON.parse(message).port}`;
+}
+
+/**
+ * Declares the tests of an installed package. `publish` gets a folder with the sources and returns what to hand to
+ * `npm install`. The result is the folder that the package is installed in.
+ */
+export function itWorksInstalled(publish) {
+  const folder = mkdtempSync(join(tmpdir(), "relay-package-"));
+  const project = join(folder, "project");
+  let azure: Awaited<ReturnType<typeof startStandIn>>;
+
+  beforeAll(async () => {
+    azure = await startStandIn();
+    await copySources(join(folder, "sources"));
+    const spec = await publish(join(folder, "sources"));
+
+    cpSync(join(import.meta.dirname, "consumer"), project, { recursive: true });
+    const types = "@cloudflare/workers-types";
+    const own = { hono: dependencies.hono, [types]: devDependencies[types] };
+    writeFileSync(join(project, "package.json"), JSON.stringify({ type: "module", dependencies: own }));
+    await run(project, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", spec);
+
+    const UPSTREAMS = JSON.stringify({ azure: azure.upstream });
+    const vars = { RELAY_API_KEY: KEY, RELAY_TOKEN_SECRET: "s".repeat(40), UPSTREAMS, ...azure.secrets };
+    const lines = Object.entries(vars).map(([name, value]) => `${name}='${value}'`);
+    writeFileSync(join(project, ".dev.vars"), lines.join("\n"));
+  }, INSTALL_MS);
+
+  afterAll(async () => {
+    await azure?.close();
+    rmSync(folder, { recursive: true, force: true });
+  });
+
+  async function expectRelay(url, stream) {
+    const agent = azure.addAgent([{ say: ANSWER }]);
+    await new Backend(url, KEY, stream).start({ upstream: "azure", ...agent.start() });
+    const script = `import { readRun } from "./reader.ts"; console.log(JSON.stringify(await readRun(...process.argv.slice(1))))`;
+    const printed = await run(project, process.execPath, "--input-type=module", "-e", script, url, stream, KEY);
+    expect(JSON.parse(printed)).toMatchObject([ANSWER, [{ status: "completed", parts: [{ text: ANSWER }] }]]);
+
+    for (const address of [url, `${url}/`]) {
+      const page = await fetch(address);
+      expect(page.headers.get("content-security-policy")).toContain("default-src 'none'");
+      expect(await page.text()).toContain("Waiting for the first run");
+    }
+  }
+
+  it("is a whole relay, dashboard included, when a Worker only re-exports it", async () => {
+    await expectRelay(await wranglerDev(project, "plain.ts"), "plain");
+  });
+
+  it("works under a prefix in another Hono app, and leaves that app's routes alone", async () => {
+    const origin = await wranglerDev(project, "mounted.ts");
+    await expectRelay(`${origin}/relay`, "mounted");
+    expect(await (await fetch(`${origin}/hello`)).text()).toBe("The host's own route");
+    expect((await fetch(`${origin}/health`)).status).toBe(404);
+  });
+
+  it.each([
+    ["a Worker", "--lib esnext --types @cloudflare/workers-types --skipLibCheck plain.ts mounted.ts reader.ts"],
+    ["a browser app", "--lib esnext,dom reader.ts"],
+  ])("gives its types to %s", async (_, args) => {
+    const tsc = join(ROOT, "node_modules/.bin/tsc");
+    expect(await run(project, tsc, ...`--noEmit --strict --module nodenext ${args}`.split(" "))).toBe("");
+  });
+
+  return join(project, "node_modules/agent-stream-relay");
+}
