@@ -8,6 +8,7 @@ import { build } from "esbuild";
 const here = (path: string): URL => new URL(path, import.meta.url);
 
 const OUTPUT = here("../../dist/dashboard/page.js");
+const LIBRARIES = ["preact", "@preact/signals", "marked"];
 
 async function bundle(entry: string): Promise<string> {
   const { outputFiles } = await build({
@@ -20,6 +21,12 @@ async function bundle(entry: string): Promise<string> {
     write: false,
   });
   return outputFiles.map((file) => file.text).join("");
+}
+
+/** The licences of the bundled libraries ask that their text travels with each copy. */
+async function licenceOf(library: string): Promise<string> {
+  const text = await readFile(here(`../../node_modules/${library}/LICENSE`), "utf8");
+  return `<!-- ${library}\n\n${text}-->\n`;
 }
 
 const sha256 = (text: string): string => createHash("sha256").update(text).digest("base64");
@@ -38,6 +45,8 @@ const script = (await bundle("main.tsx")).replaceAll("<!--", "\\x3C!--");
 const style = await bundle("styles/index.css");
 const icon = encodeURIComponent(await readFile(here("icon.svg"), "utf8"));
 
+const licences = await Promise.all(LIBRARIES.map(licenceOf));
+
 const html = `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -48,7 +57,7 @@ const html = `<!doctype html>
 <body>
 <noscript>The dashboard needs JavaScript.</noscript>
 <script type="module">${script}</script>
-`;
+${licences.join("")}`;
 
 const page = { html, scriptHash: sha256(script), styleHash: sha256(style) };
 await replace(OUTPUT, `export const page = ${JSON.stringify(page)};\n`);
