@@ -1,7 +1,7 @@
-import { id, int, type Json, list, lookup, obj, str } from "../base/json.ts";
+import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
 import { Composer, type Ending, streamingTurn } from "./composer.ts";
 import type { Dialect, Output } from "./dialect.ts";
-import { isError, passOn, plain, reportError } from "./plain.ts";
+import { isError, passOn, plain, reportError, reportNoObject } from "./plain.ts";
 import { asText, nonEmpty, readCitation, readDetails } from "./shapes.ts";
 
 const ENDING_BY_STOP_REASON: Record<string, Ending> = {
@@ -36,13 +36,15 @@ export const anthropic: Dialect = {
   decode(frame, out) {
     const type = str(frame.body.type) ?? frame.name;
     const composer = streamingTurn(out);
+    const read = lookup(READERS, type);
     if (type === "message_start") start(obj(frame.body.message), composer, out);
     else if (!composer) plain.decode(frame, out);
     else if (type === "message_stop" || isError(frame)) {
       if (isError(frame)) composer.turn.ending = { status: "failed", error: reportError(frame, out) };
       composer.finish({ continuable: false });
       out.emit({ kind: "stream.done", data: {} });
-    } else if (!lookup(READERS, type)?.(frame.body, composer)) passOn(type, frame, out);
+    } else if (read && !isObject(frame.payload)) reportNoObject(frame, out);
+    else if (!read?.(frame.body, composer)) passOn(type, frame, out);
   },
 };
 

@@ -4,7 +4,7 @@ import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../event
 import type { Action, Draft, Failure, ToolCall } from "../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../events/wire-names.ts";
 import type { Dialect } from "./dialect.ts";
-import { plain } from "./plain.ts";
+import { plain, reportNoObject } from "./plain.ts";
 import { connectionIdsIn } from "./scrub.ts";
 import { defined, joinContent, readContent, readFailure, readToolCall, readUsage } from "./shapes.ts";
 
@@ -16,10 +16,7 @@ export const azureAgents: Dialect = {
     if (!kind || kind === "stream.error") plain.decode(frame, out);
     else if (kind === "stream.done") out.emit({ kind, data: {} });
     else if (isObject(frame.payload)) for (const draft of readEvent(kind, frame.body)) out.emit(draft);
-    else {
-      const message = `The data of a ${frame.name} event is not a JSON object; the event was skipped.`;
-      out.emit({ kind: "stream.error", synthetic: true, data: { code: "bad_event", message } });
-    }
+    else reportNoObject(frame, out);
   },
 };
 

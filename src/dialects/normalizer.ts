@@ -43,8 +43,8 @@ export class Normalizer implements Output {
   read({ event: name, data }: RawFrame): void {
     if (SIGNS_OF_LIFE.has(name)) return;
     const { value, fault } = parseJson(data);
-    const isTolerated = name === "error" && fault !== TOO_DEEP;
-    if (fault && looksLikeJson(data) && !isTolerated) {
+    // An error is worth reporting in whatever form it comes.
+    if (fault === TOO_DEEP || (fault && looksLikeJson(data) && name !== "error")) {
       this.report("bad_event", `The data of the event ${quote(name)} ${fault}; the event was skipped.`);
       return;
     }

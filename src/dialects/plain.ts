@@ -25,6 +25,11 @@ export function reportError(frame: Frame, out: Output): Failure {
   return failure;
 }
 
+export function reportNoObject({ name }: Frame, out: Output): void {
+  const message = `The data of a ${name} event is not a JSON object; the event was skipped.`;
+  out.emit({ kind: "stream.error", synthetic: true, data: { code: "bad_event", message } });
+}
+
 export function passOn(name: string, { payload, body }: Frame, out: Output): void {
   out.emit({
     kind: unknownKind(name),

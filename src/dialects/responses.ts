@@ -1,9 +1,9 @@
-import { id, int, type Json, list, lookup, obj, str } from "../base/json.ts";
+import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
 import type { TerminalStatus } from "../events/kinds.ts";
 import type { ToolCall } from "../events/types.ts";
 import { Composer, type Ending, streamingTurn, type Turn } from "./composer.ts";
 import { type Dialect, DONE, type Frame, type Output } from "./dialect.ts";
-import { isError, passOn, reportError } from "./plain.ts";
+import { isError, passOn, reportError, reportNoObject } from "./plain.ts";
 import {
   asText,
   defined,
@@ -76,6 +76,7 @@ export const responses: Dialect = {
     const status = lookup(STATUS_BY_LAST_EVENT, type);
     const read = lookup(READERS, type);
     if (isError(frame)) reportError(frame, out);
+    else if ((status || read) && !isObject(frame.payload)) reportNoObject(frame, out);
     else if (composer && status) finish(status, obj(frame.body.response), composer, out);
     else if (composer && read) read(frame.body, composer);
     else if (!REDUNDANT.test(type)) passOn(type, frame, out);

@@ -43,11 +43,6 @@ export class FrameReader {
       onComment: () => {
         this.barren = 0;
       },
-      onError: (error) => {
-        if (error.type !== "max-buffer-size-exceeded") return;
-        this.#skipping = true;
-        sink.skip(/^event:(.*)\n/m.exec(this.#head)?.[1]?.trim() || "message");
-      },
     });
   }
 
@@ -101,13 +96,27 @@ export class FrameReader {
     this.barren += piece.length;
     this.#atLineStart = piece.endsWith("\n");
     if (this.#head.length < HEAD_CHARS) this.#head += piece.slice(0, HEAD_CHARS);
-    if (!this.#skipping) this.#parser.feed(piece);
+    if (!this.#skipping) {
+      this.#parser.feed(piece);
+      this.#skipping = this.#hasOverflowed();
+      if (this.#skipping) this.#sink.skip(/^event:(.*)\n/m.exec(this.#head)?.[1]?.trim() || "message");
+    }
     if (!endsEvent) return;
     this.#head = "";
     if (!this.#skipping) return;
     this.#parser.reset();
     this.#skipping = false;
     this.barren = 0;
+  }
+
+  /** A parser that has overflowed refuses all input. `onError` would tell too, at the cost of an Error for each stray line. */
+  #hasOverflowed(): boolean {
+    try {
+      this.#parser.feed("");
+      return false;
+    } catch {
+      return true;
+    }
   }
 
   #deliver({ event, data, id }: EventSourceMessage): void {

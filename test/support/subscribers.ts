@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { request } from "node:http";
 import { createParser } from "eventsource-parser";
-import { expect } from "vitest";
+import { expect, vi } from "vitest";
 import { WebSocket } from "ws";
 import { isTerminal } from "../../src/events/kinds.ts";
 
@@ -31,23 +31,23 @@ export class Listener {
     return this.all.map((event) => event.kind);
   }
 
-  async until(kind: string, count = 1) {
-    await expect
-      .poll(() => this.all.filter((event) => event.kind === kind).length, { message: kind })
-      .toBeGreaterThanOrEqual(count);
-    return this.all.filter((event) => event.kind === kind)[count - 1];
+  until(kind: string, count = 1) {
+    return this.#waitFor(`${kind} number ${count}`, () => this.all.filter((event) => event.kind === kind)[count - 1]);
   }
-  async untilSeq(seq: number) {
-    await expect
-      .poll(() => this.all.findLast((event) => event.seq)?.seq ?? 0, { timeout: 90_000 })
-      .toBeGreaterThanOrEqual(seq);
+  untilSeq(seq: number) {
+    return this.#waitFor(`seq ${seq}`, () => this.all.findLast((event) => event.seq)?.seq >= seq);
   }
-  async untilRunEnds() {
-    await expect.poll(() => this.kinds.some(isTerminal), { timeout: 60_000 }).toBe(true);
-    return this.all.find((event) => isTerminal(event.kind));
+  untilRunEnds() {
+    return this.#waitFor("a terminal event", () => this.all.find((event) => isTerminal(event.kind)));
   }
-  async untilClosed() {
-    await expect.poll(() => this.closed).toBe(true);
+  untilClosed() {
+    return this.#waitFor("the end of the connection", () => this.closed);
+  }
+
+  #waitFor(what: string, find: () => any): Promise<any> {
+    const found = () =>
+      find() || expect.unreachable(`Waited for ${what}; the last events were ${this.kinds.slice(-5)}.`);
+    return vi.waitFor(found, { timeout: 60_000, interval: 20 });
   }
 }
 
@@ -78,7 +78,8 @@ export async function openSse(url: string, headers = {}): Promise<Listener> {
 
 export function openSocket(url: string, headers = {}): Promise<Listener> {
   const listener = new Listener();
-  const socket = new WebSocket(url.replace(/^http/, "ws"), { headers, perMessageDeflate: false });
+  // After its close frame, workerd keeps the TCP connection of a client that never spoke until the object hibernates.
+  const socket = new WebSocket(url.replace(/^http/, "ws"), { headers, perMessageDeflate: false, closeTimeout: 200 });
   Object.assign(listener, {
     close: () => socket.close(),
     pause: () => socket.pause(),

@@ -1,0 +1,48 @@
+import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { range, seqsOf } from "../support/events.ts";
+import { frame } from "../support/frames.ts";
+import { startRelay, TRANSPORTS } from "../support/relay.ts";
+
+let patient, strict;
+beforeAll(async () => {
+  [patient, strict] = await Promise.all([startRelay(), startRelay({ SUBSCRIBER_STALL_SECONDS: 3 })]);
+});
+afterAll(() => Promise.all([patient.stop(), strict.stop()]));
+
+/** More than the kernel's buffers and the relay's limit hold together. */
+const EVENTS = 1000;
+const FLOOD = frame("bulk", "x".repeat(20_000)).repeat(EVENTS);
+
+describe.each(TRANSPORTS)("a %s subscriber who stops reading", (transport) => {
+  async function stall(relay) {
+    const stream = relay.stream();
+    const [slow, fast] = [await stream[transport](), await stream[transport]()];
+    slow.pause();
+    await stream.ingest(FLOOD);
+    await fast.untilSeq(EVENTS);
+    expect(seqsOf(fast.all)).toEqual(range(1, EVENTS));
+    return { stream, slow, audience: async () => (await stream.status()).subscribers };
+  }
+
+  it("is paused, then catches up from the log and rejoins the live ones", async () => {
+    const { stream, slow, audience } = await stall(patient);
+    expect(await audience()).toMatchObject({ total: 2, paused: 1 });
+    slow.resume();
+    await stream.ingest(frame("during", 1));
+    await expect.poll(audience).toMatchObject({ paused: 0 });
+    await stream.ingest(frame("after", 1));
+    await slow.until("unknown.after");
+    expect(seqsOf(slow.all)).toEqual(range(1, EVENTS + 2));
+  });
+
+  it("is closed after too long without progress, is told so, and can resume", async () => {
+    const { stream, slow, audience } = await stall(strict);
+    await expect.poll(audience).toMatchObject({ total: 1, dropped: 1 });
+    slow.resume();
+    await slow.untilClosed();
+    expect(slow.all.at(-1).data).toMatchObject({ reason: "too_slow", reconnect: true });
+    const resumed = await stream[transport](`after=${slow.events.at(-1).id}`);
+    await resumed.untilSeq(EVENTS);
+    expect(seqsOf([...slow.events, ...resumed.all])).toEqual(range(1, EVENTS));
+  });
+});

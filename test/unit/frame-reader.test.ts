@@ -1,0 +1,85 @@
+import * as fc from "fast-check";
+import { describe, expect, it } from "vitest";
+import { captures, cutAtRandom, kindsOf, normalize } from "../support/events.ts";
+import { azure, frame, TURNS } from "../support/frames.ts";
+
+const MiB = 2 ** 20;
+const own = azure().text(["Grüße ", "😀", "a\r\nb"]).join("");
+
+const SPELLINGS = {
+  "as it is": (text) => Buffer.from(text),
+  CRLF: (text) => Buffer.from(text.replaceAll("\n", "\r\n")),
+  CR: (text) => Buffer.from(text.replaceAll("\n", "\r")),
+  "a byte-order mark": (text) => Buffer.from(`\uFEFF${text}`),
+  "UTF-16": (text) => Buffer.from(`\uFEFF${text.replaceAll("\n", "\r\n")}`, "utf16le"),
+  "UTF-16, big-endian and unmarked": (text) => Buffer.from(text, "utf16le").swap16(),
+  "no space after the colon": (text) => Buffer.from(text.replace(/^(data|event): /gm, "$1:")),
+  "multi-line data": (text) => Buffer.from(text.replace(/^data: \{/gm, "data: {\ndata: ")),
+  comments: (text) => Buffer.from(text.replace(/^data:/gm, ": note\ndata:").replaceAll("\n\n", "\n\n:\n\n")),
+  "no blank line at the end": (text) => Buffer.from(`${text.trimEnd()}\n`),
+  "no newline at the end": (text) => Buffer.from(text.trimEnd()),
+};
+
+describe.each([{ name: "own fixture", bytes: Buffer.from(own) }, ...captures("azure-agents")])("$name", ({ bytes }) => {
+  it("gives the same events in every spelling", () => {
+    const expected = normalize([bytes]);
+    expect(expected.at(-1).kind).toBe("stream.done");
+    for (const [name, spell] of Object.entries(SPELLINGS)) {
+      expect(normalize(cutAtRandom(spell(String(bytes).replaceAll("\r\n", "\n")), 7, 90)), name).toEqual(expected);
+    }
+  });
+});
+
+it("gives the same events for any chunking", () => {
+  const turn = { think: ["é"], say: ["😀", "\r"], calls: [{ id: "c", name: "f", arguments: "{}" }] };
+  const streams = fc.constantFrom(...Object.values(TURNS).map((write) => write(turn).join("")));
+  const property = fc.property(
+    streams,
+    fc.constantFrom(...Object.values(SPELLINGS)),
+    fc.integer({ min: 1, max: 1e6 }),
+    fc.constantFrom(1, 3, 40, 900),
+    (text, spell, seed, longest) => {
+      expect(normalize(cutAtRandom(spell(text), seed, longest))).toEqual(normalize(text));
+    },
+  );
+  fc.assert(property, { seed: 1, numRuns: 200 });
+});
+
+it("never delivers a half-written last event", () => {
+  const head = azure().opening.join("");
+  const tail = azure().delta("text").trimEnd();
+  for (let length = 0; length < tail.length; length++) expect(normalize(head + tail.slice(0, length))).toHaveLength(4);
+  expect(normalize(head + tail)).toHaveLength(5);
+  expect(kindsOf(normalize('data: {"a":\n'))).toEqual([]);
+  expect(kindsOf(normalize("data: 12"))).toEqual([]);
+  expect(kindsOf(normalize("event: error\ndata: Oops\n"))).toEqual(["stream.error"]);
+});
+
+describe.each([64 * 1024, 64 * MiB])("in chunks of up to %i bytes", (longest) => {
+  const read = (text) => normalize(cutAtRandom(Buffer.from(text + frame("next", 1)), 3, longest));
+
+  it("takes an event of 4 MiB", () => {
+    expect(kindsOf(read(frame("big", "é".repeat(2 * MiB))))).toEqual(["unknown.big", "unknown.next"]);
+  });
+
+  it.each([
+    ["one byte more", frame("big", `${"é".repeat(2 * MiB)}x`)],
+    ["one long line", frame("big", "x".repeat(9 * MiB))],
+    ["many lines", `event: big\n${`data: ${"x".repeat(1000)}\n`.repeat(9000)}\n`],
+  ])("skips an event of %s and goes on", (_name, text) => {
+    expect(read(text)).toMatchObject([
+      { data: { code: "event_too_large", message: expect.stringContaining('"big"') } },
+      { kind: "unknown.next" },
+    ]);
+  });
+});
+
+it.each([
+  [64, "unknown.deep"],
+  [65, "stream.error"],
+  [100_000, "stream.error"],
+])("reads JSON nested %i deep as %s", (depth, kind) => {
+  expect(
+    kindsOf(normalize([frame("deep", "[".repeat(depth) + "]".repeat(depth)), frame("next", `"${"[".repeat(99)}"`)])),
+  ).toEqual([kind, "unknown.next"]);
+});
