@@ -76,7 +76,7 @@ async function main(): Promise<void> {
     await keepRunsGoing(backend, RUN);
   } catch (error) {
     if (stopping) return;
-    console.error(`The relay does not work yet: ${messageOf(error)}`);
+    console.error(`The relay does not work yet: ${messageOf(error)}\nIts local secrets are in ${secretsFile()}.`);
     process.exitCode = 1;
     stop();
   }
