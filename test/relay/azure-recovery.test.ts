@@ -129,10 +129,10 @@ describe.concurrent("an azure-agents run", () => {
     }
   });
 
-  it.each(range(0, EVENTS_TO_NAME_THE_RUN - 1))(
-    "fails openly if cut after %i events, before it has an id",
-    async (n) => {
-      const { agent, log } = await play(interrupted("cut", n));
+  it.each(["cut", "end"].flatMap((how) => range(0, EVENTS_TO_NAME_THE_RUN - 1).map((events) => [how, events])))(
+    "fails openly before it has an id (%s after %i events)",
+    async (how, events) => {
+      const { agent, log } = await play(interrupted(how, events));
       expect(log.slice(-2)).toMatchObject([
         { kind: "stream.error", data: { code: "upstream_cut" } },
         { kind: "run.failed", synthetic: true },
