@@ -1,5 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { type StandIn, startStandIn } from "../../src/demo/stand-in/index.ts";
+import { azure as azureFrames, chatTurn } from "../support/frames.ts";
 import { API_KEY, type Relay, startRelay } from "../support/relay.ts";
 import { shown, useBrowser } from "./browser.ts";
 
@@ -51,6 +52,31 @@ describe("the dashboard with the API key", () => {
     const answers = agent.requests.filter(({ path }) => path.endsWith("/submit_tool_outputs")).map(({ body }) => body);
     expect(answers).toMatchObject([{ tool_outputs: [{ output: "-3 °C" }] }, { tool_approvals: [{ approve: false }] }]);
     expect(errors).toEqual([]);
+  });
+
+  it("asks for an output or an approval call by call, when one round has both", async () => {
+    const { page, stream, button } = await signIn();
+    const a = azureFrames();
+    const tool_calls = [
+      a.call("call_1", "weather", "{}"),
+      { id: "call_2", type: "mcp", name: "drop", arguments: "{}" },
+    ];
+    const required_action = { type: "submit_tool_outputs", submit_tool_outputs: { tool_calls } };
+    await stream.ingest(a.waiting({ required_action }).join(""));
+    await page.getByLabel("Output of weather").fill("Rain");
+    await page.getByRole("radio", { name: "Approve" }).check();
+    const [request] = await Promise.all([page.waitForRequest(/tool-outputs/), button("Send answer").click()]);
+    expect(request.postDataJSON()).toEqual({
+      outputs: [{ toolCallId: "call_1", output: "Rain" }],
+      approvals: [{ toolCallId: "call_2", approve: true }],
+    });
+  });
+
+  it("offers no answer where the dialect cannot take one", async () => {
+    const { stream, panel, button } = await signIn();
+    await stream.ingest(chatTurn({ calls: [{ id: "call_1", name: "weather", arguments: "{}" }] }).join(""));
+    await shown(panel("Conversation")).toMatch(/A new run must bring the result of weather\.$/);
+    expect(await button("Send answer").count()).toBe(0);
   });
 
   it("cancels a run", async () => {

@@ -15,8 +15,10 @@ export interface Status {
   upstream: { state: string; name?: string; dialect?: string; lastError?: Failure & { ts: number } };
 }
 
-export type Answers =
-  { outputs: { toolCallId: string; output: string }[] } | { approvals: { toolCallId: string; approve: boolean }[] };
+export interface Answers {
+  outputs: { toolCallId: string; output: string }[];
+  approvals: { toolCallId: string; approve: boolean }[];
+}
 
 const streamPath = (stream: string): string => `streams/${encodeURIComponent(stream)}`;
 

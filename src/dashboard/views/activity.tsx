@@ -7,8 +7,15 @@ import { Alert, Panel } from "../widgets/basics.tsx";
 import { count, shortCount } from "../widgets/format.ts";
 
 const PATTERNS = [
-  ...["run.*", "step.*", "step.delta", "message.*", "message.delta"],
-  ...["reasoning.*", "thread.*", "stream.*", "unknown.*"],
+  "run.*",
+  "message.*",
+  "message.delta",
+  "step.*",
+  "step.delta",
+  "reasoning.*",
+  "thread.*",
+  "stream.*",
+  "unknown.*",
 ];
 
 const covers = (pattern: string, kind: string): boolean => kind.startsWith(pattern.replace("*", ""));

@@ -4,33 +4,47 @@ import { type Answers, operator } from "../model/operator.ts";
 import { Alert, Code, Field } from "../widgets/basics.tsx";
 import { type Fields, Form } from "../widgets/form.tsx";
 
+interface Props {
+  stream: string;
+  action: Action;
+  /** False for a dialect in which tool results go into the request of a new run. */
+  continuable: boolean;
+}
+
 /** What a waiting run asks for and, with the key, the form that answers it. */
-export function Answer({ stream, action }: { stream: string; action: Action }): VNode {
+export function Answer({ stream, action: { type, toolCalls }, continuable }: Props): VNode {
   const signedIn = operator.value;
-  const isApproval = action.type === "submit_tool_approval";
-  const title = isApproval ? "The agent is waiting for approval" : "The agent is waiting for its tools";
-  if (!signedIn) {
+  // One round can hold both sorts of call.
+  const needsApproval = (call: ToolCall): boolean => type === "submit_tool_approval" || call.type === "mcp";
+  const title = `The agent is waiting for ${toolCalls.every(needsApproval) ? "approval" : "its tools"}`;
+  if (!signedIn || !continuable) {
+    const names = toolCalls.map(nameOf).join(", ");
     return (
       <Alert tone="warn" title={title}>
-        Whoever holds the API key can answer {action.toolCalls.map(nameOf).join(", ")}.
+        {continuable
+          ? `Whoever holds the API key can answer ${names}.`
+          : `A new run must bring the result of ${names}.`}
       </Alert>
     );
   }
 
   function answersOf(field: Fields): Answers {
-    const ids = action.toolCalls.map(({ id = "" }) => id);
-    return isApproval
-      ? { approvals: ids.map((toolCallId, at) => ({ toolCallId, approve: field(`call-${at}`) === "Approve" })) }
-      : { outputs: ids.map((toolCallId, at) => ({ toolCallId, output: field(`call-${at}`) })) };
+    const answers: Answers = { outputs: [], approvals: [] };
+    for (const [at, call] of toolCalls.entries()) {
+      const [toolCallId, given] = [call.id ?? "", field(`call-${at}`)];
+      if (needsApproval(call)) answers.approvals.push({ toolCallId, approve: given === "Approve" });
+      else answers.outputs.push({ toolCallId, output: given });
+    }
+    return answers;
   }
 
-  const Question = isApproval ? Approval : Output;
   return (
     <Alert tone="warn" title={title}>
       <Form submit="Send answer" onSubmit={(field) => signedIn.answer(stream, answersOf(field))}>
-        {action.toolCalls.map((call, at) => (
-          <Question call={call} name={`call-${at}`} />
-        ))}
+        {toolCalls.map((call, at) => {
+          const Question = needsApproval(call) ? Approval : Output;
+          return <Question call={call} name={`call-${at}`} />;
+        })}
       </Form>
     </Alert>
   );

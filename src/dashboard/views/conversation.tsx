@@ -52,9 +52,18 @@ function Run({ run, stream }: { run: TranscriptRun; stream: string }): VNode {
       <Latest items={parts} page={50} noun="parts">
         {(part) => <PartView part={part} />}
       </Latest>
-      {action && <Answer key={action.toolCalls[0]?.id} stream={stream} action={action} />}
+      {action && (
+        <Answer
+          key={action.toolCalls[0]?.id}
+          stream={stream}
+          action={action}
+          continuable={reason !== "needs_new_run"}
+        />
+      )}
       {error && <Alert title={words(error.code)}>{error.message}</Alert>}
-      {reason && !error && <Alert tone="warn">The run ended early: {words(reason)}</Alert>}
+      {reason && !error && !action && status !== "completed" && (
+        <Alert tone="warn">The run ended early: {words(reason)}</Alert>
+      )}
     </article>
   );
 }

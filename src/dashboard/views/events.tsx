@@ -64,37 +64,34 @@ export function Events({ watch }: { watch: Watch }): VNode {
   }
 
   return (
-    <Panel name="Events" aside={<span>{count(received)} received</span>}>
+    <Panel name="Events" aside={[jump, <span>{count(received)} received</span>]}>
       {received === 0 && <Empty title="No events yet">Choose one here to see its JSON.</Empty>}
-      <div class="list">
-        <div
-          class="scroller"
-          ref={scroller}
-          role="listbox"
-          tabIndex={0}
-          aria-label="Events"
-          aria-activedescendant={selected.value?.id}
-          onKeyDown={onKeyDown}
-        >
-          <div class="rows" style={{ height: `${events.length * ROW_PX}px`, "--row": `${ROW_PX}px` }}>
-            {events.slice(first, first + rows + 2 * SPARE_ROWS).map((event, at) => (
-              // biome-ignore lint/a11y/useFocusableInteractive lint/a11y/useKeyWithClickEvents: the list takes focus and keys.
-              <div
-                key={event.id}
-                id={event.id}
-                role="option"
-                aria-selected={event === selected.value}
-                style={{ top: `${(first + at) * ROW_PX}px` }}
-                onClick={() => select(event)}
-              >
-                <span class="seq">{event.seq}</span>
-                <span class={kindClass(event.kind)}>{event.kind}</span>
-                <span>{summaryOf(event)?.slice(0, SUMMARY_CHARS)}</span>
-              </div>
-            ))}
-          </div>
+      <div
+        class="scroller"
+        ref={scroller}
+        role="listbox"
+        tabIndex={0}
+        aria-label="Events"
+        aria-activedescendant={selected.value?.id}
+        onKeyDown={onKeyDown}
+      >
+        <div class="rows" style={{ height: `${events.length * ROW_PX}px`, "--row": `${ROW_PX}px` }}>
+          {events.slice(first, first + rows + 2 * SPARE_ROWS).map((event, at) => (
+            // biome-ignore lint/a11y/useFocusableInteractive lint/a11y/useKeyWithClickEvents: the list takes focus and keys.
+            <div
+              key={event.id}
+              id={event.id}
+              role="option"
+              aria-selected={event === selected.value}
+              style={{ top: `${(first + at) * ROW_PX}px` }}
+              onClick={() => select(event)}
+            >
+              <span class="seq">{event.seq}</span>
+              <span class={kindClass(event.kind)}>{event.kind}</span>
+              <span>{summaryOf(event)?.slice(0, SUMMARY_CHARS)}</span>
+            </div>
+          ))}
         </div>
-        {jump}
       </div>
       {selected.value && <Detail event={selected.value} onClose={() => select(undefined)} />}
     </Panel>
