@@ -19,10 +19,7 @@ async function startLink(pass = (piece, client) => client.write(piece)) {
   const server = createServer((client) => {
     const onward = connect(new URL(relay.url).port, "127.0.0.1");
     clients.add(client);
-    // Without compression, `pass` can read a WebSocket's frames.
-    const plain = (piece) => piece.toString("latin1").replace(/^sec-websocket-extensions:.*\r\n/im, "");
-    client.on("data", (piece) => onward.write(plain(piece), "latin1"));
-    onward.on("data", (piece) => client.writable && pass(piece, client));
+    client.pipe(onward).on("data", (piece) => client.writable && pass(piece, client));
     client.on("error", () => {}).on("close", () => onward.destroy());
     onward.on("error", () => {}).on("close", () => client.end());
   });
