@@ -44,6 +44,9 @@ export const socket: Transport = async function* (attempt) {
   webSocket.addEventListener("error", close);
   webSocket.addEventListener("open", () => {
     opened = true;
+    // workerd lingers over closing a socket that it never had a message on, which keeps a Node process from exiting.
+    const kinds = attempt.urlOf("ws").searchParams.getAll("kinds");
+    if (!("document" in globalThis)) webSocket.send(JSON.stringify({ type: "filter", kinds }));
   });
   webSocket.addEventListener("message", ({ data }) => {
     if (closed) return;

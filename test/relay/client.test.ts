@@ -1,3 +1,5 @@
+import { execFile } from "node:child_process";
+import { promisify } from "node:util";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { ClientError, reduceTranscript, subscribe } from "../../src/client/index.ts";
 import { azure, words } from "../support/frames.ts";
@@ -51,6 +53,18 @@ describe.each(TRANSPORTS)("the client over %s", (transport) => {
       subscribe({ ...options, raw: true, token: await stream.token({ raw: true }) }),
     );
     expect(event.raw.event).toBe("thread.run.created");
+  });
+
+  it("leaves nothing open that keeps a script from exiting", async () => {
+    const { stream } = await setUp(run("run_1"));
+    const options = { url: relay.url, stream: stream.id, token: await stream.token(), transport, until: "run" };
+    const script = `
+      import { subscribe } from "${new URL("../../src/client/index.ts", import.meta.url)}";
+      console.log((await Array.fromAsync(subscribe(${JSON.stringify(options)}))).at(-1).kind);`;
+    const { stdout } = await promisify(execFile)(process.execPath, ["--input-type=module", "--eval", script], {
+      timeout: 20_000,
+    });
+    expect(stdout).toBe("run.completed\n");
   });
 
   it("calls back one event at a time, waiting for each", async () => {
