@@ -34,7 +34,11 @@ export function parseJson(text: string): Parsed {
   }
 }
 
+/** Most events have too few brackets to be too deep, and this tells faster than the scan. */
+const MANY_BRACKETS = new RegExp(`^(?:[^[{]*[[{]){${LIMITS.jsonDepth + 1}}`);
+
 function isTooDeep(text: string): boolean {
+  if (!MANY_BRACKETS.test(text)) return false;
   let depth = 0;
   let inString = false;
   for (let i = 0; i < text.length; i++) {

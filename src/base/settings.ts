@@ -22,7 +22,7 @@ const seconds = (fallback: number): z.ZodType<number> => optional(z.coerce.numbe
 function listOf(item: z.ZodType<string>, fallback: string[]): z.ZodType<string[]> {
   const split = (value: unknown): unknown =>
     typeof value === "string" ? value.split(/[\s,]+/).filter(Boolean) : value;
-  return optional(z.preprocess(split, z.array(item).default(fallback)));
+  return z.preprocess(split, z.array(item).default(fallback));
 }
 
 const origin = z

@@ -5,58 +5,65 @@ const BATCH_BYTES = 64 * KiB;
 
 const WINDOW_MS = { least: 10, most: 250, unwatched: 100 };
 
-/** A write costs 20 to 50 µs whatever it carries, so this keeps writing to about a third of an object's time. */
-const MS_PER_SUBSCRIBER = 0.1;
+/** Two to three times the cost of one write, which is nearly the same whatever the write carries. */
+const MS_PER_SUBSCRIBER = { sse: 0.16, ws: 0.1 };
+
+export type Audience = Record<keyof typeof MS_PER_SUBSCRIBER, number>;
 
 /** Above this many events a second the window doubles, up to `MOST_STRETCH` times; below, it halves again. */
 const BUSY_RATE = 400;
 const MOST_STRETCH = 4;
 
-export function windowMs(audience: number, stretch: number): number {
-  const base = audience === 0 ? WINDOW_MS.unwatched : Math.max(WINDOW_MS.least, audience * MS_PER_SUBSCRIBER);
-  return Math.min(base * stretch, WINDOW_MS.most);
-}
-
 /** Decides when pending events leave. The first after a pause goes at once; those that follow share a window. */
 export class Batcher {
   readonly #flush: () => void;
-  readonly #audience: () => number;
+  readonly #audience: () => Audience;
   #timer: ReturnType<typeof setTimeout> | null = null;
-  #pendingBytes = 0;
-  #eventsInWindow = 0;
+  #flushedAt = -Infinity;
+  #pending = { events: 0, bytes: 0 };
   #stretch = 1;
 
-  constructor(flush: () => void, audience: () => number) {
+  constructor(flush: () => void, audience: () => Audience) {
     this.#flush = flush;
     this.#audience = audience;
   }
 
   /** Returns whether the batch was full. */
   add(events: number, bytes: number): boolean {
-    this.#pendingBytes += bytes;
-    this.#eventsInWindow += events;
-    const isFull = this.#pendingBytes >= BATCH_BYTES;
-    if (isFull || this.#timer === null) this.#release();
+    this.#pending.events += events;
+    this.#pending.bytes += bytes;
+    const isFull = this.#pending.bytes >= BATCH_BYTES;
+    if (isFull) this.#release();
+    else if (this.#timer === null) this.#openWindow();
     return isFull;
   }
 
   stop(): void {
     clearTimeout(this.#timer);
+    this.#timer = null;
+  }
+
+  /**
+   * An event opens a window, never a timer: in a timer's callback the clock shows when it was due, so timers in a
+   * chain would fire back to back on a busy thread, each for a tiny batch. This way half a window always passes
+   * between the end of one round of writes and the next, and batches grow with the time that writing takes.
+   */
+  #openWindow(): void {
+    const { sse, ws } = this.#audience();
+    const writingMs = sse * MS_PER_SUBSCRIBER.sse + ws * MS_PER_SUBSCRIBER.ws;
+    const base = writingMs === 0 ? WINDOW_MS.unwatched : Math.max(WINDOW_MS.least, writingMs);
+    const window = Math.min(base * this.#stretch, WINDOW_MS.most);
+    const quietMs = Date.now() - this.#flushedAt;
+    if (quietMs >= window + writingMs) this.#release();
+    else this.#timer = setTimeout(() => this.#release(), Math.max(window - quietMs, window / 2));
   }
 
   #release(): void {
-    this.#pendingBytes = 0;
-    const window = windowMs(this.#audience(), this.#stretch);
-    this.#timer ??= setTimeout(() => this.#closeWindow(window), window);
-    this.#flush();
-  }
-
-  #closeWindow(window: number): void {
-    const isBusy = (this.#eventsInWindow * 1000) / window > BUSY_RATE;
+    const isBusy = this.#pending.events * 1000 > BUSY_RATE * (Date.now() - this.#flushedAt);
     this.#stretch = isBusy ? Math.min(this.#stretch * 2, MOST_STRETCH) : Math.max(this.#stretch / 2, 1);
-    this.#eventsInWindow = 0;
-    this.#timer = null;
-    if (this.#pendingBytes > 0) this.#release();
-    else this.#stretch = 1;
+    this.#pending = { events: 0, bytes: 0 };
+    this.#flushedAt = Date.now();
+    this.stop();
+    this.#flush();
   }
 }

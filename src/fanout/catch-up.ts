@@ -10,6 +10,7 @@ import { Turnstile } from "./turnstile.ts";
 
 /** Deltas merge only within a page, so a compact replay reads larger ones. */
 const COMPACT_PAGE_BYTES = MiB;
+const PAGES_PER_TURN = 8;
 const POLL_MS = { first: 2, last: 250 };
 
 /** What catching up needs from the fan-out. */
@@ -28,7 +29,7 @@ export class CatchUp {
   readonly #host: Host;
   readonly #pages: Pages;
   readonly #stallMs: number;
-  readonly #turnstile = new Turnstile();
+  readonly #turnstile = new Turnstile(PAGES_PER_TURN);
 
   constructor(host: Host, pages: Pages, stallMs: number) {
     this.#host = host;

@@ -2,6 +2,7 @@ import { RelayError } from "../base/errors.ts";
 import { obj, parseJson } from "../base/json.ts";
 import { LIMITS } from "../base/limits.ts";
 import { exceedsBytes } from "../base/text.ts";
+import { sleep } from "../base/time.ts";
 import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, termsOf, withinCeiling } from "../events/filter.ts";
 import { isTerminal } from "../events/kinds.ts";
@@ -14,9 +15,11 @@ import type { Subscription } from "./subscription.ts";
 import { acceptSocket, closeSocket, SocketTransport } from "./transports/socket.ts";
 import { SseTransport } from "./transports/sse.ts";
 import type { Memento } from "./transports/transport.ts";
+import { Turnstile } from "./turnstile.ts";
 
 const TAG = "subscriber";
 const HEARTBEAT_MS = 15_000;
+const WRITES_PER_TURN = 64;
 
 interface Client {
   subscriber: Subscriber;
@@ -30,6 +33,7 @@ export class Connections {
   readonly #state: DurableObjectState;
   readonly #options: FanoutOptions;
   readonly #clients = new WeakMap<WebSocket, Client>();
+  readonly #turnstile = new Turnstile(WRITES_PER_TURN);
   #heartbeats: ReturnType<typeof setInterval> | null = null;
   #streams = 0;
 
@@ -46,6 +50,12 @@ export class Connections {
 
   get size(): number {
     return this.fanout.subscribers.size;
+  }
+
+  /** Resolves when what was sent so far has been handed to the runtime, and the runtime has had a turn. */
+  async drained(): Promise<void> {
+    await this.#turnstile.pass();
+    await sleep(0);
   }
 
   /** Whether this request gets 204: it returns to a run that has ended, or wants an active run and there is none. */
@@ -124,7 +134,8 @@ export class Connections {
   }
 
   #openStream(subscription: Subscription): { subscriber: Subscriber; response: Response } {
-    const transport = new SseTransport(FORMATS[subscription.view.format].headers, this.#options.stallMs);
+    const { headers } = FORMATS[subscription.view.format];
+    const transport = new SseTransport({ headers, turnstile: this.#turnstile, drainMs: this.#options.stallMs });
     const subscriber = new Subscriber(transport, subscription);
     // The first bytes flush the headers. The jitter spreads a crowd that reconnects after a deploy.
     transport.send(`retry: ${Math.round(1000 + Math.random() * 1000)}\n:\n\n`);

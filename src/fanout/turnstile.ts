@@ -1,21 +1,28 @@
-const TURNS_AT_ONCE = 64;
-
-/** Lets a few callers through for each turn of the event loop, in order, so that live batches get in between. */
+/** Lets only so many callers act in each turn of the event loop, in order, so that other work gets in between. */
 export class Turnstile {
+  readonly #perTurn: number;
   readonly #waiting: (() => void)[] = [];
-  #isTurning = false;
+  #admitted = 0;
+
+  constructor(perTurn: number) {
+    this.#perTurn = perTurn;
+  }
+
+  admit(act: () => void): void {
+    if (this.#admitted === this.#perTurn) {
+      this.#waiting.push(act);
+      return;
+    }
+    if (this.#admitted++ === 0) setTimeout(() => this.#turn(), 0);
+    act();
+  }
 
   pass(): Promise<void> {
-    return new Promise((resolve) => {
-      this.#waiting.push(resolve);
-      if (!this.#isTurning) this.#turn();
-    });
+    return new Promise((resolve) => this.admit(resolve));
   }
 
   #turn(): void {
-    const admitted = this.#waiting.splice(0, TURNS_AT_ONCE);
-    this.#isTurning = admitted.length > 0;
-    for (const resolve of admitted) resolve();
-    if (this.#isTurning) setTimeout(() => this.#turn(), 0);
+    this.#admitted = 0;
+    for (const act of this.#waiting.splice(0, this.#perTurn)) this.admit(act);
   }
 }

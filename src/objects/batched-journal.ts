@@ -1,16 +1,16 @@
 import { messageOf, RelayError } from "../base/errors.ts";
 import { logEvent } from "../base/logger.ts";
-import { sleep } from "../base/time.ts";
 import { newEpoch } from "../events/cursor.ts";
 import type { RelayEvent } from "../events/types.ts";
 import type { Position } from "../fanout/backlog.ts";
-import { Batcher } from "../fanout/batcher.ts";
+import { type Audience, Batcher } from "../fanout/batcher.ts";
 import { type Entry, sizeOfAll, toEntry, toEvent } from "../log/entry.ts";
 import type { Log } from "../log/log.ts";
 import type { Journal, Recorded, SourceState } from "../upstream/journal.ts";
 
 export interface JournalHooks {
-  audience(): number;
+  audience(): Audience;
+  drained(): Promise<void>;
   /** The entries are stored, and may be sent. */
   onStored(position: Position, entries: Entry[]): void;
   onFailure(error: RelayError): void;
@@ -77,11 +77,11 @@ export class BatchedJournal implements Journal {
     if (this.#pending.length) this.#write({});
   }
 
-  /** After a full batch, a turn of the event loop lets its writes leave before more is read. */
+  /** After a full batch, its writes leave before more is read. */
   pace(): Promise<void> | undefined {
     if (!this.#isFlooded) return undefined;
     this.#isFlooded = false;
-    return sleep(0);
+    return this.#hooks.drained();
   }
 
   load(name: string): unknown {

@@ -5,7 +5,7 @@ import { settingsOf } from "../base/settings.ts";
 import { earliest } from "../base/time.ts";
 import { bookmark } from "../events/cursor.ts";
 import { isTerminal } from "../events/kinds.ts";
-import type { EndReason, Failure } from "../events/types.ts";
+import type { EndReason } from "../events/types.ts";
 import { cursorAt, NOWHERE, type Position } from "../fanout/backlog.ts";
 import { Connections } from "../fanout/connections.ts";
 import { EdgeLinks } from "../fanout/edges/edge-links.ts";
@@ -16,12 +16,13 @@ import type { Entry } from "../log/entry.ts";
 import { Log } from "../log/log.ts";
 import type { Answers } from "../upstream/answers.ts";
 import type { Attempt } from "../upstream/idempotency.ts";
+import type { LastError } from "../upstream/journal.ts";
 import type { Runner, RunRequest } from "../upstream/runner.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";
 import { Intake } from "./intake.ts";
-import type { Status } from "./status.ts";
+import { type Status, statusOf } from "./status.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
 const REST_MS = 5000;
@@ -46,7 +47,7 @@ export class Hub extends DurableObject<RelayEnv> {
   });
   readonly #counters = { batches: 0, joins: 0 };
   #hadAudience: boolean | undefined;
-  #storageFailure: (Failure & { ts: number }) | undefined;
+  #storageFailure: LastError | undefined;
 
   override async fetch(request: Request): Promise<Response> {
     const call = fromRequest(request);
@@ -54,7 +55,8 @@ export class Hub extends DurableObject<RelayEnv> {
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
     const ingest = async (): Promise<object> => {
       const result = await this.#intake.runner.ingest(request.body, call.dialect);
-      return { cursor: this.#headCursor, ...result };
+      const { position } = this.#connections.fanout;
+      return { cursor: cursorAt(position, position.head), ...result };
     };
     return Response.json(await attempt(ingest));
   }
@@ -80,33 +82,8 @@ export class Hub extends DurableObject<RelayEnv> {
   status(): Status {
     this.#schedule();
     const { fanout } = this.#connections;
-    const { first, head } = fanout.position;
-    const { phase, origin, dialect, run, lastError } = this.#intake.journal.state;
-    const { exists, bytes, expiresAt } = this.#log;
-    const counts = this.#edges.total(fanout.counts);
-    const failure = this.#storageFailure;
-    return {
-      stream: this.#stream,
-      exists,
-      log: {
-        cursor: this.#headCursor,
-        first,
-        head,
-        events: head - first + 1,
-        bytes,
-        batches: this.#counters.batches,
-        expiresAt,
-      },
-      subscribers: { total: counts.sse + counts.ws, ...counts, edges: this.#edges.size },
-      hub: { writes: fanout.writes + this.#edges.writes, joins: this.#counters.joins },
-      upstream: {
-        state: phase,
-        name: this.#intake.followed ?? origin?.upstream,
-        dialect,
-        runId: run?.id,
-        lastError: failure && failure.ts > (lastError?.ts ?? 0) ? failure : lastError,
-      },
-    };
+    const parts = { log: this.#log, intake: this.#intake, fanout, edges: this.#edges };
+    return statusOf(this.#stream, parts, this.#counters, this.#storageFailure);
   }
 
   async erase(reason: EndReason = "stream_deleted"): Promise<void> {
@@ -141,11 +118,6 @@ export class Hub extends DurableObject<RelayEnv> {
     this.webSocketClose(socket);
   }
 
-  get #headCursor(): string {
-    const { position } = this.#connections.fanout;
-    return cursorAt(position, position.head);
-  }
-
   get #hasAudience(): boolean {
     return this.#connections.size + this.#edges.size > 0;
   }
@@ -170,7 +142,8 @@ export class Hub extends DurableObject<RelayEnv> {
 
   #newIntake(): Intake {
     return new Intake(this.#stream, this.#log, this.env, {
-      audience: () => this.#connections.size + this.#edges.audience,
+      audience: () => this.#edges.total(this.#connections.fanout.counts),
+      drained: () => this.#connections.drained(),
       hasAudience: () => this.#hasAudience,
       keepAlive: (work) => this.#keepAlive(work),
       onStored: (position, entries) => this.#publish(position, entries),
@@ -183,7 +156,7 @@ export class Hub extends DurableObject<RelayEnv> {
   }
 
   #restart(reason: EndReason): void {
-    // Nobody is left by the time the new intake looks for an audience.
+    // Subscribers who are on their way out must not look like a new audience, which would open a feed.
     this.#hadAudience = this.#hasAudience;
     this.#intake = this.#newIntake();
     this.#edges.endAll(reason);

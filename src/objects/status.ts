@@ -1,6 +1,11 @@
 import * as z from "zod";
 import { DIALECT_NAMES } from "../dialects/registry.ts";
-import { PHASES } from "../upstream/journal.ts";
+import { cursorAt } from "../fanout/backlog.ts";
+import type { EdgeLinks } from "../fanout/edges/edge-links.ts";
+import type { Fanout } from "../fanout/fanout.ts";
+import type { Log } from "../log/log.ts";
+import { type LastError, PHASES } from "../upstream/journal.ts";
+import type { Intake } from "./intake.ts";
 
 const count = z.int().nonnegative();
 const sinceWaking = (what: string): z.ZodType<number> => count.describe(`${what}, since the object last woke.`);
@@ -39,3 +44,30 @@ export const STATUS = z.object({
 });
 
 export type Status = z.infer<typeof STATUS>;
+
+/** A failure of storage cannot be stored, so it comes apart from the upstream's last error. */
+export function statusOf(
+  stream: string,
+  { log, intake, fanout, edges }: { log: Log; intake: Intake; fanout: Fanout; edges: EdgeLinks },
+  { batches, joins }: { batches: number; joins: number },
+  storageFailure: LastError | undefined,
+): Status {
+  const { first, head } = fanout.position;
+  const { exists, bytes, expiresAt } = log;
+  const { phase, origin, dialect, run, lastError } = intake.journal.state;
+  const counts = edges.total(fanout.counts);
+  return {
+    stream,
+    exists,
+    log: { cursor: cursorAt(fanout.position, head), first, head, events: head - first + 1, bytes, batches, expiresAt },
+    subscribers: { total: counts.sse + counts.ws, ...counts, edges: edges.size },
+    hub: { writes: fanout.writes + edges.writes, joins },
+    upstream: {
+      state: phase,
+      name: intake.followed ?? origin?.upstream,
+      dialect,
+      runId: run?.id,
+      lastError: (storageFailure?.ts ?? 0) > (lastError?.ts ?? 0) ? storageFailure : lastError,
+    },
+  };
+}

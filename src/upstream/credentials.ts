@@ -54,7 +54,7 @@ async function signIn(auth: Entra, secret: string): Promise<{ token: string; lif
   const peer = { label: "Entra sign-in", secrets: [secret] };
   const url = beneath(auth.authority, pathOf(auth.tenantId, "oauth2", "v2.0", "token"));
   const form = { grant_type: "client_credentials", client_id: auth.clientId, client_secret: secret, scope: auth.scope };
-  const init = { method: "POST", body: new URLSearchParams(form) };
+  const init = { method: "POST", body: new URLSearchParams(form), signal: AbortSignal.timeout(SIGN_IN_TIMEOUT_MS) };
   const response = await exchange(peer, url, init, SIGN_IN_TIMEOUT_MS);
   if (!response.ok) throw await refusalOf(peer, response);
   const grant = obj(await response.json().catch(() => undefined));

@@ -6,6 +6,8 @@ import type { Draft, Failure, RawFrame, RelayEvent } from "../events/types.ts";
 
 export const PHASES = ["idle", "starting", "streaming", "recovering", "waiting", "following"] as const;
 
+export type LastError = Failure & { ts: number };
+
 /** Stored in one transaction with the events that led to it. Its fields are part of the storage format. */
 export interface SourceState {
   phase: (typeof PHASES)[number];
@@ -24,7 +26,7 @@ export interface SourceState {
   dueAt?: number;
   /** Why recovery is needed, and how many tries in a row have failed. */
   recovery?: { cause: string; failures: number };
-  lastError?: Failure & { ts: number };
+  lastError?: LastError;
 }
 
 export interface Recorded {

@@ -66,6 +66,7 @@ export class Recorder implements FrameSink {
   /** Appends all that `work` emits as one unit, so the stored state never stands in the middle of a frame. */
   record(work: (normalizer: Normalizer) => void, raw?: RawFrame, id?: string): void {
     const { normalizer, state } = this;
+    const knownRun = state.run?.id;
     work(normalizer);
     state.turns = normalizer.turns;
     state.dialect = normalizer.dialect ?? state.dialect;
@@ -79,6 +80,8 @@ export class Recorder implements FrameSink {
       raw: !draft.synthetic && attached++ < copies ? raw : undefined,
     });
     this.journal.append(this.#drafts.splice(0).map(toRecord));
+    // A crash within the batch window would lose the id that recovery needs.
+    if (state.origin && state.run?.id !== knownRun) this.journal.commit();
   }
 
   #note(draft: Draft, opensRun: boolean): void {

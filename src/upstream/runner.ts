@@ -6,6 +6,7 @@ import type { DialectName } from "../dialects/registry.ts";
 import { type Answers, checkAnswers } from "./answers.ts";
 import { upstreamNamed } from "./config.ts";
 import { type Attempt, Idempotency } from "./idempotency.ts";
+import { type Ingested, ingest } from "./ingest.ts";
 import type { SourceState } from "./journal.ts";
 import type { Recorder } from "./recorder.ts";
 import { CLOSING_MS, type Supervisor } from "./supervisor.ts";
@@ -18,11 +19,6 @@ export interface RunRequest {
   body: Json;
 }
 
-export interface Ingested {
-  events: number;
-  warnings: string[];
-}
-
 /** How long Azure may take to name a run that it has accepted, and to confirm a cancellation. */
 const NAMING_MS = 3000;
 const CANCELLING_MS = 10_000;
@@ -33,6 +29,7 @@ export class Runner {
   readonly #supervisor: Supervisor;
   readonly #vars: Vars;
   readonly #idempotency: Idempotency<number>;
+  #isIngesting = false;
 
   constructor(recorder: Recorder, supervisor: Supervisor, vars: Vars) {
     this.#recorder = recorder;
@@ -85,8 +82,7 @@ export class Runner {
     for (let waited = 0; state.run?.active && !state.run.id && waited < NAMING_MS; waited += 50) await sleep(50);
     const { run } = state;
     const after = this.#recorder.journal.head;
-    const isIngesting = state.phase === "streaming" && !state.origin;
-    if (!run?.active && !isIngesting) throw new RelayError("no_run", "No run is active on this stream.");
+    if (!run?.active && !this.#isIngesting) throw new RelayError("no_run", "No run is active on this stream.");
 
     const control = supervisor.control();
     const call = control?.protocol.cancel(control);
@@ -109,30 +105,14 @@ export class Runner {
   async ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectName | undefined): Promise<Ingested> {
     await this.#letResponseClose();
     this.#refuseIfBusy();
-    const recorder = this.#recorder;
-    recorder.beginResponse(dialect);
+    this.#recorder.beginResponse(dialect);
     this.#state.phase = "streaming";
-    return this.#supervisor.begin(async (signal) => {
-      const { cut, torn, malformed } = await this.#supervisor.read(body, signal, false);
-      const { events, skipped, firstError } = recorder.tally;
-      const { cancelled } = this.#state;
-      const cause = `The ingested stream ${cut ?? (torn ? "ended in the middle of an event" : "ended before its run")}.`;
-      const isUnfinished = this.#supervisor.isOwed && !cancelled;
-      if (cut && events && !isUnfinished && !cancelled) recorder.record((out) => out.report("upstream_cut", cause));
-      this.#supervisor.conclude(cause);
-
-      if (cut && !cancelled) throw new RelayError("bad_stream", `${cause} ${events} events were relayed.`);
-      if (!events && !cancelled) {
-        const message = `The body holds no event. Send Server-Sent Events: "data:" lines, with a blank line after each event. With curl use --data-binary, as -d drops line breaks.`;
-        throw new RelayError("no_events", message);
-      }
-      const warnings = [
-        (torn || isUnfinished) && cause,
-        skipped > 0 && `${skipped} events could not be read. The stream's first error: ${firstError}`,
-        malformed && "Bytes that are not valid UTF-8 were replaced with U+FFFD. Save the stream as UTF-8.",
-      ];
-      return { events: recorder.tally.events, warnings: warnings.filter((warning) => warning !== false) };
-    });
+    this.#isIngesting = true;
+    return this.#supervisor
+      .begin((signal) => ingest(body, signal, this.#recorder, this.#supervisor))
+      .finally(() => {
+        this.#isIngesting = false;
+      });
   }
 
   get #state(): SourceState {
@@ -173,8 +153,7 @@ export class Runner {
     const { task } = this.#supervisor;
     if (!task || this.#state.phase === "starting" || this.#supervisor.isOwed) return;
     await atMost(CLOSING_MS, task.done);
-    const isLingering = this.#supervisor.task === task && this.#state.origin && !this.#supervisor.isOwed;
-    if (!isLingering || this.#recorder.tally.events === 0) return;
+    if (this.#supervisor.task !== task || this.#isIngesting || this.#supervisor.isOwed) return;
     task.controller.abort();
     await task.done;
   }

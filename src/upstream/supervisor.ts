@@ -111,9 +111,9 @@ export class Supervisor implements Source {
     this.begin(async (signal) => {
       const { cut } = await this.read(body, signal, true).finally(() => request?.abort());
       const { tally } = this.#recorder;
-      const { run, recovery } = this.#state;
-      // A stream of unknown events, whole and without error, has no run to end.
-      if (run && this.#isExpecting && tally.events && !tally.firstError && !cut) run.active = false;
+      const { run, recovery, dialect } = this.#state;
+      // A stream of no known dialect, whole and without error, has no run to end.
+      if (run && this.#isExpecting && !dialect && tally.events && !tally.firstError && !cut) run.active = false;
       if (recovery) recovery.failures = tally.events ? 0 : recovery.failures + 1;
       const silent = tally.events ? "closed its response before the run ended" : "closed its response without an event";
       this.conclude(`The upstream ${cut ?? silent}.${tally.firstError ? ` It reported: ${tally.firstError}` : ""}`);

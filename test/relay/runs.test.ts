@@ -3,7 +3,7 @@ import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { kindsOf, range, textOf } from "../support/events.ts";
 import { azure, frame, TURNS } from "../support/frames.ts";
 import { startRelay, WITH_KEY } from "../support/relay.ts";
-import { startUpstream } from "../support/upstream.ts";
+import { pipe, startUpstream } from "../support/upstream.ts";
 
 const SECRET = "upstream-secret-0123456789";
 
@@ -87,6 +87,30 @@ it("takes the next run as soon as the last has ended, although its response stay
   expect((await start(stream, scene)).status).toBe(202);
   await listener.until("run.completed", 2);
   expect(listener.kinds).not.toContain("stream.error");
+});
+
+it("does not take a quiet ingest for a response that is closing", async () => {
+  const [stream, source] = [relay.stream(), pipe()];
+  const listener = await stream.ws();
+  await start(stream, answering());
+  await listener.until("stream.done");
+  const ingested = stream.ingest(source.body);
+  source.write(frame("note", 1));
+  await listener.until("unknown.note");
+  expect((await start(stream, answering())).status).toBe(409);
+  source.end();
+  expect((await ingested).body).toMatchObject({ events: 1, warnings: [] });
+});
+
+it("fails an ingested run whose sender disconnects", async () => {
+  const [stream, source] = [relay.stream(), pipe()];
+  const listener = await stream.ws();
+  const ingested = stream.ingest(source.body);
+  source.write(azure().opening);
+  await listener.until("message.created");
+  source.cut();
+  await expect(ingested).rejects.toThrow();
+  expect((await listener.untilRunEnds()).data.error.message).toBe("The ingested stream broke the connection.");
 });
 
 describe("20 racing requests", () => {

@@ -76,5 +76,6 @@ export function pipe() {
     body,
     write: (...pieces) => controller.enqueue(new TextEncoder().encode(pieces.flat().join(""))),
     end: () => controller.close(),
+    cut: () => controller.error(new Error("Cut by a test.")),
   };
 }

@@ -8,7 +8,7 @@ function batching(audience) {
   const flushes = [];
   const batcher = new Batcher(
     () => flushes.push(Date.now()),
-    () => audience,
+    () => ({ sse: 0, ws: audience }),
   );
   const feed = (count, gapMs) => {
     for (let sent = 0; sent < count; sent++) {

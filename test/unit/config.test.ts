@@ -84,6 +84,10 @@ describe("settings", () => {
     });
   });
 
+  it("allow no other origin when the list is empty", () => {
+    expect(settingsOf({ ALLOWED_ORIGINS: "" }).ALLOWED_ORIGINS).toEqual([]);
+  });
+
   it("read lists and numbers as people type them", () => {
     expect(
       settingsOf({

@@ -66,10 +66,6 @@ export class EdgeLinks {
     return sum;
   }
 
-  get audience(): number {
-    return [...this.#links.values()].reduce((sum, link) => sum + occupied(link), 0);
-  }
-
   directions(region: string): Directions {
     const links = [...this.#links.values()];
     const open = links.filter((link) => occupied(link) < link.seats).map((link) => link.slot);

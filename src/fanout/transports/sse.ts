@@ -1,6 +1,7 @@
 import { KiB } from "../../base/limits.ts";
-import { splitBytes, toBytes } from "../../base/text.ts";
+import { joinBytes, toBytes } from "../../base/text.ts";
 import { atMost } from "../../base/time.ts";
+import type { Turnstile } from "../turnstile.ts";
 import type { Payload, Transport } from "./transport.ts";
 
 export const SSE_HEADERS = {
@@ -10,37 +11,49 @@ export const SSE_HEADERS = {
 };
 
 const HEARTBEAT = toBytes(":\n\n");
-
-/** Progress shows only when a whole write has been taken, so a large one is cut up. */
-const WRITE_BYTES = 256 * KiB;
+const WRITE_BYTES = 64 * KiB;
 
 const ignore = (): void => {};
 
+export interface SseOptions {
+  headers: Record<string, string> | undefined;
+  /** Shared by an object's streams. The runtime's cost for each write grows with the number that it has at once. */
+  turnstile: Turnstile;
+  /** How long a closing client has to read what is left. */
+  drainMs: number;
+}
+
+/**
+ * The runtime copies what it is given, so it gets one bounded write at a time. What waits here is only a reference
+ * to bytes that the whole view shares, and whatever has gathered meanwhile leaves in one write.
+ */
 export class SseTransport implements Transport {
   readonly name = "sse";
   readonly response: Response;
   /** Settles when the client has left or the stream is closed. */
   readonly closed: Promise<void>;
+  unsent = 0;
   readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
-  readonly #drainMs: number;
+  readonly #options: SseOptions;
+  #waiting: Uint8Array[] = [];
+  #writing = 0;
+  #isClosing = false;
 
-  constructor(headers: Record<string, string> | undefined, drainMs: number) {
-    // A native stream holds its writes back until storage has confirmed them, and counts its backlog in bytes.
-    const { readable, writable } = new IdentityTransformStream({ highWaterMark: 0 });
+  constructor(options: SseOptions) {
+    // A native stream holds its writes back until storage has confirmed what came before them.
+    const { readable, writable } = new IdentityTransformStream();
     this.#writer = writable.getWriter();
-    this.#drainMs = drainMs;
+    this.#options = options;
     this.closed = this.#writer.closed.catch(ignore);
-    this.response = new Response(readable, { headers: { ...SSE_HEADERS, ...headers } });
-  }
-
-  get unsent(): number {
-    return -(this.#writer.desiredSize ?? 0);
+    this.response = new Response(readable, { headers: { ...SSE_HEADERS, ...options.headers } });
   }
 
   send(payload: Payload): void {
     const bytes = typeof payload === "string" ? toBytes(payload) : payload;
-    if (bytes.length <= WRITE_BYTES) this.#writer.write(bytes).catch(ignore);
-    else for (const piece of splitBytes(bytes, WRITE_BYTES)) this.send(piece);
+    const wasIdle = this.unsent === 0;
+    this.#waiting.push(bytes);
+    this.unsent += bytes.length;
+    if (wasIdle) this.#options.turnstile.admit(this.#write);
   }
 
   /** The runtime reports a closed connection only on the next write, so idle streams need heartbeats too. */
@@ -48,10 +61,31 @@ export class SseTransport implements Transport {
     if (this.unsent === 0) this.send(HEARTBEAT);
   }
 
-  /** The client gets some time to read the backlog, with its last notice. Then the backlog is freed. */
   close(): void {
-    atMost(this.#drainMs, this.#writer.close())
+    this.#isClosing = true;
+    if (this.unsent === 0) this.#writer.close().catch(ignore);
+    atMost(this.#options.drainMs, this.closed)
       .then(() => this.#writer.abort())
       .catch(ignore);
   }
+
+  readonly #write = (): void => {
+    const pieces: Uint8Array[] = [];
+    for (let next = this.#waiting[0]; next && this.#writing < WRITE_BYTES; next = this.#waiting[0]) {
+      const isWhole = next.length <= WRITE_BYTES;
+      const piece = isWhole ? next : next.subarray(0, WRITE_BYTES);
+      if (isWhole) this.#waiting.shift();
+      else this.#waiting[0] = next.subarray(WRITE_BYTES);
+      pieces.push(piece);
+      this.#writing += piece.length;
+    }
+    this.#writer.write(joinBytes(pieces)).then(this.#written, ignore);
+  };
+
+  readonly #written = (): void => {
+    this.unsent -= this.#writing;
+    this.#writing = 0;
+    if (this.unsent > 0) this.#options.turnstile.admit(this.#write);
+    else if (this.#isClosing) this.#writer.close().catch(ignore);
+  };
 }
