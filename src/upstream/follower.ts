@@ -80,7 +80,7 @@ export class Follower implements Source {
         failures++;
       } else if (outcome.value) {
         await this.#read(outcome.value, signal, isReturning);
-        failures = recorder.tally.events > Number(isReturning && !this.#lastId) ? 0 : failures + 1;
+        failures = recorder.tally.events > recorder.tally.errors ? 0 : failures + 1;
         isReturning = true;
         isOutageTold = false;
       } else {

@@ -10,16 +10,17 @@ import type { Journal, Recorded, SourceState } from "./journal.ts";
 /** What one upstream response has brought so far. */
 export interface Tally {
   events: number;
-  /** The message of its first `stream.error`. */
-  firstError?: string;
+  /** How many of them are a `stream.error`, and how many of those stand for a frame that could not be read. */
+  errors: number;
   skipped: number;
+  firstError?: string;
   lastKind?: string;
 }
 
 /** Joins the normalizer to the journal: frames become stored events, and the stored state follows them. */
 export class Recorder implements FrameSink {
   readonly journal: Journal;
-  tally: Tally = { events: 0, skipped: 0 };
+  tally: Tally = { events: 0, errors: 0, skipped: 0 };
   /** An upstream that echoes its credentials must not hand them to subscribers. */
   secrets: readonly string[] = [];
   readonly #interleaved: boolean;
@@ -42,7 +43,7 @@ export class Recorder implements FrameSink {
   }
 
   beginResponse(dialect: DialectName | undefined, secrets: readonly string[] = []): void {
-    this.tally = { events: 0, skipped: 0 };
+    this.tally = { events: 0, errors: 0, skipped: 0 };
     this.secrets = secrets;
     this.normalizer.dialect = dialect;
     if (!this.#interleaved) this.normalizer.runs.forgetEnded();
@@ -99,6 +100,7 @@ export class Recorder implements FrameSink {
     if (draft.kind === "stream.error") {
       state.lastError = { code: draft.data.code, message: draft.data.message.slice(0, 1000), ts: Date.now() };
       tally.firstError ??= state.lastError.message;
+      tally.errors++;
       if (draft.synthetic) tally.skipped++;
     }
     tally.events++;

@@ -23,7 +23,7 @@ export interface RunRequest {
 const NAMING_MS = 3000;
 const CANCELLING_MS = 10_000;
 
-/** The commands that a key holder gives a stream. Those that give a number give the `seq` after which their events come. */
+/** The commands that a key holder gives a stream. A number in return is the `seq` after which the events come. */
 export class Runner {
   readonly #recorder: Recorder;
   readonly #supervisor: Supervisor;
@@ -42,7 +42,7 @@ export class Runner {
     return this.#idempotency.once(attempt, async (commit) => {
       const upstream = new Upstream(upstreamNamed(this.#vars, name), this.#vars);
       const call: Call = { method: "POST", url: beneath(upstream.config.url, path), body: { ...body, stream: true } };
-      await this.#letResponseClose();
+      await this.#settle();
       this.#refuseIfBusy();
       commit();
       return this.#open(upstream, call, () => {
@@ -56,7 +56,7 @@ export class Runner {
 
   submit(answers: Answers, attempt: Attempt): Promise<number> {
     return this.#idempotency.once(attempt, async (commit) => {
-      await this.#letResponseClose();
+      await this.#settle();
       this.#refuseIfBusy();
       const action = this.#recorder.normalizer.runs.current?.action;
       if (!action) throw new RelayError("no_run", "No run is waiting for tool outputs on this stream.");
@@ -77,6 +77,7 @@ export class Runner {
   async cancel(): Promise<number> {
     const state = this.#state;
     const supervisor = this.#supervisor;
+    supervisor.noticeRestart();
     if (state.phase === "starting") await supervisor.task?.done;
     // Without the run's id, closing the connection would leave it running.
     for (let waited = 0; state.run?.active && !state.run.id && waited < NAMING_MS; waited += 50) await sleep(50);
@@ -103,7 +104,7 @@ export class Runner {
   }
 
   async ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectName | undefined): Promise<Ingested> {
-    await this.#letResponseClose();
+    await this.#settle();
     this.#refuseIfBusy();
     this.#recorder.beginResponse(dialect);
     this.#state.phase = "streaming";
@@ -148,8 +149,9 @@ export class Runner {
     this.#supervisor.conclude(problem?.message);
   }
 
-  /** A caller may react to a run's last event before the response that brought it has closed. */
-  async #letResponseClose(): Promise<void> {
+  /** A caller may react to a run's last event before the response that brought it has closed, or after a restart. */
+  async #settle(): Promise<void> {
+    this.#supervisor.noticeRestart();
     const { task } = this.#supervisor;
     if (!task || this.#state.phase === "starting" || this.#supervisor.isOwed) return;
     await atMost(CLOSING_MS, task.done);

@@ -54,16 +54,20 @@ export class Supervisor implements Source {
     const state = this.#state;
     // `waitUntil` holds an object for 15 minutes at most, so each alarm renews it.
     if (this.task) return this.#keepAlive(this.task.done);
-    if (this.#wasInterrupted) {
-      if (state.phase === "starting" && !state.answered) this.#recorder.expectRun();
-      this.conclude("The relay restarted while the run was streaming.");
-    }
+    this.noticeRestart();
     if (state.dueAt === undefined || state.dueAt > Date.now()) return;
     if (state.phase === "recovering") return this.begin((signal) => this.#recover(signal));
     this.#recorder.record((out) => {
       for (const runId of out.runs.open.keys()) out.endRun(runId, "expired", { reason: "no_tool_outputs" });
     });
     this.conclude();
+  }
+
+  /** A stored phase that needs a task, when there is none, was left by an instance that is gone. */
+  noticeRestart(): void {
+    if (this.task || !this.#wasInterrupted) return;
+    if (this.#state.phase === "starting" && !this.#state.answered) this.#recorder.expectRun();
+    this.conclude("The relay restarted while the run was streaming.");
   }
 
   abandon(): Promise<unknown> | undefined {
@@ -113,8 +117,8 @@ export class Supervisor implements Source {
       const { tally } = this.#recorder;
       const { run, recovery, dialect } = this.#state;
       // A stream of no known dialect, whole and without error, has no run to end.
-      if (run && this.#isExpecting && !dialect && tally.events && !tally.firstError && !cut) run.active = false;
-      if (recovery) recovery.failures = tally.events ? 0 : recovery.failures + 1;
+      if (run && this.#isExpecting && !dialect && tally.events && !tally.errors && !cut) run.active = false;
+      if (recovery) recovery.failures = tally.events > tally.errors ? 0 : recovery.failures + 1;
       const silent = tally.events ? "closed its response before the run ended" : "closed its response without an event";
       this.conclude(`The upstream ${cut ?? silent}.${tally.firstError ? ` It reported: ${tally.firstError}` : ""}`);
     }).catch(() => {});

@@ -88,6 +88,15 @@ describe("an Azure run", () => {
     expect((await stream.post("tool-outputs", COLD)).body.error.code).toBe("no_run");
   });
 
+  it("takes outputs as its first request after a reset that came before the response closed", async () => {
+    const handle = (_seen, reply, count) =>
+      count === 1 ? reply.write(a.waiting().slice(0, -1).join("")) : reply.sse(a.end(""));
+    const { stream, listener } = await converse(handle);
+    await listener.until("run.requires_action");
+    await stream.abortHub();
+    expect((await stream.post("tool-outputs", COLD)).status).toBe(202);
+  });
+
   it("expires at the time that its newest event gives", async () => {
     const now = Math.floor(Date.now() / 1000);
     const { stream, listener } = await converse(
@@ -289,9 +298,10 @@ describe("a Responses run", () => {
       expect(requests[2].at - requests[1].at).toBeGreaterThanOrEqual(2000);
     });
 
-    it("gives up when resuming brings nothing, again and again", async () => {
+    it("gives up when resuming brings nothing but errors, again and again", async () => {
       const { listener, requests } = await converse(
-        (_seen, reply, count) => reply.sse(count === 1 ? frames.slice(0, 6) : []),
+        (_seen, reply, count) =>
+          reply.sse(count === 1 ? frames.slice(0, 6) : count % 2 ? [] : typed({ type: "error", message: "Not now" })),
         "/responses",
       );
       expect((await listener.untilRunEnds()).data.error.code).toBe("upstream_cut");
