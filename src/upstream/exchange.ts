@@ -1,12 +1,15 @@
 // One HTTP exchange with a service, and its failures in words.
 
 import { readBounded } from "../base/body.ts";
-import { messageOf, type Problem, RelayError } from "../base/errors.ts";
+import { attempt, messageOf, type Problem, RelayError, unwrap } from "../base/errors.ts";
 import { isObject, parseJson, str } from "../base/json.ts";
 import { KiB } from "../base/limits.ts";
 import { redact, toText } from "../base/text.ts";
-import { atMost } from "../base/time.ts";
+import { atMost, backoff, sleep } from "../base/time.ts";
 import { readFailure } from "../dialects/shapes.ts";
+
+const TRIES = 3;
+const LONGEST_WAIT_MS = 5000;
 
 export interface Peer {
   /** As it starts a sentence: `The upstream "azure"`. */
@@ -76,6 +79,17 @@ function retryAfterOf(headers: Headers): number | undefined {
 export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
   if (status === undefined) return code === "upstream_unreachable" || code === "upstream_auth_failed";
   return status === 408 || status === 429 || status >= 500;
+}
+
+/** Repeats a call that is safe to repeat, for as long as a caller can be kept waiting. */
+export async function persist<T>(call: () => Promise<T>): Promise<T> {
+  for (let failures = 1; ; failures++) {
+    const outcome = await attempt(call);
+    if ("value" in outcome) return outcome.value;
+    const askedMs = (outcome.problem.retryAfter ?? 0) * 1000;
+    if (!isPassing(outcome.problem) || failures >= TRIES || askedMs > LONGEST_WAIT_MS) return unwrap(outcome);
+    await sleep(askedMs + backoff(failures, 250, LONGEST_WAIT_MS));
+  }
 }
 
 /** Whether the upstream may have acted on a request that failed. */

@@ -22,7 +22,7 @@ export interface FollowOptions {
 export class Follower implements Source {
   readonly #recorder: Recorder;
   readonly #options: FollowOptions;
-  #session: { controller: AbortController; done: Promise<void> } | undefined;
+  #following: { controller: AbortController; done: Promise<void> } | undefined;
   #letGoAt: number | undefined;
   #retryMs = RETRY_MS.usual;
   #seen = new Set<string>();
@@ -36,27 +36,27 @@ export class Follower implements Source {
   }
 
   get dueAt(): number | undefined {
-    const isNeeded = this.#session || this.#recorder.state.phase === "following";
+    const isNeeded = this.#following || this.#recorder.state.phase === "following";
     return isNeeded ? earliest(Date.now() + WATCHDOG_MS, this.#letGoAt) : undefined;
   }
 
   async wake(): Promise<void> {
     const { hasAudience, lingerMs, keepAlive } = this.#options;
     this.#letGoAt = hasAudience() ? undefined : (this.#letGoAt ?? Date.now() + lingerMs);
-    if (this.#letGoAt === undefined && !this.#session) {
+    if (this.#letGoAt === undefined && !this.#following) {
       const controller = new AbortController();
-      this.#session = { controller, done: this.#follow(controller.signal) };
+      this.#following = { controller, done: this.#follow(controller.signal) };
     } else if (this.#letGoAt !== undefined && this.#letGoAt <= Date.now()) {
       this.close();
       if (this.#recorder.state.phase === "following")
         this.#stop(this.#lastId ? undefined : "The last subscriber left.");
     }
-    if (this.#session) keepAlive(this.#session.done);
+    if (this.#following) keepAlive(this.#following.done);
   }
 
   close(): void {
-    this.#session?.controller.abort();
-    this.#session = undefined;
+    this.#following?.controller.abort();
+    this.#following = undefined;
   }
 
   async #follow(signal: AbortSignal): Promise<void> {
@@ -84,7 +84,7 @@ export class Follower implements Source {
         isReturning = true;
         isOutageTold = false;
       } else {
-        // The session stays, so the feed is not asked again until this audience has left.
+        // `#following` stays set, so the feed is not asked again until this audience has left.
         this.#stop("The feed ended (204) before the run did.");
         return;
       }

@@ -5,6 +5,7 @@ import { atMost, sleep } from "../base/time.ts";
 import type { DialectName } from "../dialects/registry.ts";
 import { type Answers, checkAnswers } from "./answers.ts";
 import { upstreamNamed } from "./config.ts";
+import { persist } from "./exchange.ts";
 import { type Attempt, Idempotency } from "./idempotency.ts";
 import { type Ingested, ingest } from "./ingest.ts";
 import type { SourceState } from "./journal.ts";
@@ -87,7 +88,7 @@ export class Runner {
 
     const control = supervisor.control();
     const call = control?.protocol.cancel(control);
-    if (call) await control?.upstream.json(call);
+    if (control && call) await persist(() => control.upstream.json(call));
     if (call && !(state.run === run && run?.active)) return after;
 
     state.cancelled = true;

@@ -154,13 +154,17 @@ describe("cancel", () => {
     expect((await stream.post("cancel")).body.error.code).toBe("no_run");
   });
 
-  it("ends a waiting Azure run, once the upstream agrees", async () => {
-    const { stream, listener } = await converse((_seen, reply, count) =>
-      count === 1 ? reply.sse(a.waiting()) : reply.json(count === 2 ? 500 : 200, {}),
+  it("ends a waiting Azure run once the upstream agrees, and tries again after a passing refusal", async () => {
+    const statuses = [400, 429, 500, 200];
+    const { stream, listener, requests } = await converse((_seen, reply, count) =>
+      count === 1
+        ? reply.sse(a.waiting())
+        : reply.json(statuses[count - 2], {}, count === 3 ? { "retry-after": "1" } : {}),
     );
     await listener.until("stream.done");
     expect([(await stream.post("cancel")).status, (await stream.post("cancel")).status]).toEqual([502, 202]);
     expect(await listener.untilRunEnds()).toMatchObject({ kind: "run.cancelled", seq: 8 });
+    expect(requests[3].at - requests[2].at).toBeGreaterThanOrEqual(1000);
   });
 
   it.each([

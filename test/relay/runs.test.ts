@@ -32,7 +32,7 @@ beforeAll(async () => {
       },
       keyed: { url: upstream.url, auth: { type: "header", name: "api-key", secret: "SECRET" } },
       gone: { url: gone.url },
-      ...Object.fromEntries(["cached", "short", "revoked", "wrong"].map((tenant) => [tenant, signIn(tenant)])),
+      ...Object.fromEntries(["cached", "short", "revoked", "wrong", "busy"].map((tenant) => [tenant, signIn(tenant)])),
     }),
   });
 });
@@ -324,6 +324,16 @@ describe("Entra sign-in", () => {
     expect((await start(relay.stream(), scene, { name: "revoked" })).status).toBe(202);
     expect((await start(relay.stream(), scene, { name: "revoked" })).body.error.upstreamStatus).toBe(401);
     expect(tokensSeenBy(scene).map((token) => token.at(-1))).toEqual(["1", "2", "2", "3"]);
+  });
+
+  it("tries again when Entra is busy", async () => {
+    upstream.scene(
+      (_seen, reply, count) => reply.json(count < 3 ? 503 : 200, { access_token: "token-at-last" }),
+      "busy",
+    );
+    const scene = answering();
+    await start(relay.stream(), scene, { name: "busy" });
+    expect(tokensSeenBy(scene)).toEqual(["Bearer token-at-last"]);
   });
 
   it("gives Entra's reason without the secret, and follows no redirect", async () => {
