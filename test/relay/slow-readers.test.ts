@@ -18,14 +18,16 @@ describe.each(TRANSPORTS)("a %s subscriber who stops reading", (transport) => {
     const stream = relay.stream();
     const [slow, fast] = [await stream[transport](), await stream[transport]()];
     slow.pause();
-    await stream.ingest(FLOOD);
-    await fast.untilSeq(EVENTS);
-    expect(seqsOf(fast.all)).toEqual(range(1, EVENTS));
-    return { stream, slow, audience: async () => (await stream.status()).subscribers };
+    const flooded = stream.ingest(FLOOD).then(async () => {
+      await fast.untilSeq(EVENTS);
+      expect(seqsOf(fast.all)).toEqual(range(1, EVENTS));
+    });
+    return { stream, slow, flooded, audience: async () => (await stream.status()).subscribers };
   }
 
   it("is paused, then catches up from the log and rejoins the live ones", async () => {
-    const { stream, slow, audience } = await stall(patient);
+    const { stream, slow, flooded, audience } = await stall(patient);
+    await flooded;
     expect(await audience()).toMatchObject({ total: 2, paused: 1 });
     slow.resume();
     await stream.ingest(frame("during", 1));
@@ -36,10 +38,10 @@ describe.each(TRANSPORTS)("a %s subscriber who stops reading", (transport) => {
   });
 
   it("is closed after too long without progress, is told so, and can resume", async () => {
-    const { stream, slow, audience } = await stall(strict);
+    const { stream, slow, flooded, audience } = await stall(strict);
     await expect.poll(audience).toMatchObject({ total: 1, dropped: 1 });
     slow.resume();
-    await slow.untilClosed();
+    await Promise.all([slow.untilClosed(), flooded]);
     expect(slow.all.at(-1).data).toMatchObject({ reason: "too_slow", reconnect: true });
     const resumed = await stream[transport](`after=${slow.events.at(-1).id}`);
     await resumed.untilSeq(EVENTS);
