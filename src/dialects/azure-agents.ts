@@ -1,5 +1,4 @@
 import { id, int, isObject, type Json, list, obj, str } from "../base/json.ts";
-import { redact } from "../base/text.ts";
 import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../events/kinds.ts";
 import type { Action, Draft, Failure, ToolCall } from "../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../events/wire-names.ts";
@@ -13,6 +12,7 @@ export const azureAgents: Dialect = {
 
   decode(frame, out) {
     const kind = KIND_BY_WIRE_NAME.get(frame.name);
+    if (kind?.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
     if (!kind || kind === "stream.error") plain.decode(frame, out);
     else if (kind === "stream.done") out.emit({ kind, data: {} });
     else if (isObject(frame.payload)) for (const draft of readEvent(kind, frame.body)) out.emit(draft);
@@ -88,7 +88,5 @@ function readAction(action: Json): Action {
 }
 
 function readLastError(body: Json): Failure | undefined {
-  if (!isObject(body.last_error) && !str(body.last_error)) return undefined;
-  const { code, message } = readFailure(body.last_error);
-  return { code, message: redact(message, connectionIdsIn([body.tools, body.tool_resources]).slice(0, 64)) };
+  return isObject(body.last_error) || str(body.last_error) ? readFailure(body.last_error) : undefined;
 }

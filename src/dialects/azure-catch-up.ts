@@ -6,6 +6,7 @@ import type { Draft } from "../events/types.ts";
 import { readMessage, readRun, readStep } from "./azure-agents.ts";
 import type { Output } from "./dialect.ts";
 import { missingDeltas, missingFragment, type RunProgress } from "./progress.ts";
+import { connectionIdsIn } from "./scrub.ts";
 import { readContent } from "./shapes.ts";
 
 export interface Snapshot {
@@ -63,6 +64,7 @@ export function catchUp(
     if (!isOpenStatus(data.status)) emit(whole);
   }
 
+  out.hide(connectionIdsIn(run));
   const event = readRun(kindOf<RunKind>("run", run) ?? "run.in_progress", run);
   if (isRunning && run.status !== progress.status) emit(event);
   for (const step of steps) if (id(step.id)) catchUpStep(step);

@@ -1,8 +1,8 @@
-import { id, int, type Json, list, lookup, obj, str } from "../base/json.ts";
-import { Composer, type Ending, streamingTurn } from "./composer.ts";
+import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
+import { Composer, type Ending, streamingTurn, type Turn } from "./composer.ts";
 import { type Dialect, DONE, type Output } from "./dialect.ts";
 import { isError, passOn, reportError } from "./plain.ts";
-import { nonEmpty, readCitation, readToolCall, readUsage } from "./shapes.ts";
+import { joinContent, nonEmpty, readCitation, readContent, readToolCall, readUsage } from "./shapes.ts";
 
 const ENDING_BY_FINISH_REASON: Record<string, Ending> = {
   length: { status: "incomplete", reason: "max_tokens" },
@@ -31,9 +31,12 @@ export const chatCompletions: Dialect = {
   end: (out) => finish(out, false),
 };
 
+const isFinished = ({ ending, openLanes = [] }: Turn): boolean =>
+  ending !== undefined && (ending.status === "failed" || openLanes.length === 0);
+
 /** Usage follows the finish reason, so a completion ends only at [DONE] or with the response. */
 function finish(out: Output, evenUnfinished: boolean): void {
-  for (const turn of out.turns.filter((turn) => !turn.waiting && (evenUnfinished || turn.ending))) {
+  for (const turn of out.turns.filter((turn) => !turn.waiting && (evenUnfinished || isFinished(turn)))) {
     new Composer(out, turn).finish({ continuable: false });
   }
 }
@@ -59,10 +62,11 @@ function readChoice(choice: Json, composer: Composer): void {
   composer.reason(lane, 0, str(delta.reasoning_content) || str(delta.reasoning));
   composer.write(lane, {
     index: 0,
-    text: str(delta.content) || str(delta.refusal),
+    text: str(delta.content) || joinContent(readContent(delta.content)).text || str(delta.refusal),
     citations: nonEmpty(list(delta.annotations).map(readCitation)),
   });
-  for (const [position, entry] of list(delta.tool_calls).entries()) {
+  const calls = isObject(delta.function_call) ? [{ function: delta.function_call }] : list(delta.tool_calls);
+  for (const [position, entry] of calls.entries()) {
     const call = readToolCall(entry, position);
     const key = `${lane}/${call.index}`;
     const slot = composer.slot((slot) => slot.key === key);
@@ -71,8 +75,12 @@ function readChoice(choice: Json, composer: Composer): void {
     if (isNew) composer.startCall(lane, key, call, true);
     else composer.extendCall(slot, call);
   }
+  const { turn } = composer;
+  const isUnderWay =
+    !str(choice.finish_reason) && (turn.openLanes?.includes(lane) || Object.values(delta).some(Boolean));
+  turn.openLanes = [...(turn.openLanes ?? []).filter((other) => other !== lane), ...(isUnderWay ? [lane] : [])];
   if (!str(choice.finish_reason)) return;
   const ending = lookup(ENDING_BY_FINISH_REASON, choice.finish_reason);
   composer.closeLane(lane, ending);
-  composer.turn.ending = ending ?? composer.turn.ending ?? { status: "completed" };
+  turn.ending = ending ?? turn.ending ?? { status: "completed" };
 }

@@ -20,6 +20,8 @@ export interface Turn {
   waiting?: boolean;
   /** The relay itself has sent the outputs, so the next response continues this run whatever it calls itself. */
   answered?: boolean;
+  /** Chat Completions only: the choices that have begun and not finished. */
+  openLanes?: number[];
   /** Responses only: whether it can be resumed, and from where. */
   background?: boolean;
   sequence?: number;
@@ -51,6 +53,9 @@ interface CallSlot {
   waits: boolean;
 }
 
+/** For a run that its upstream did not name. */
+export const newRunId = (): string => `run_${crypto.randomUUID()}`;
+
 /** Builds Azure's life cycle of steps and messages for upstreams that only send content. */
 export class Composer {
   readonly turn: Turn;
@@ -64,7 +69,7 @@ export class Composer {
   }
 
   static startRun(out: Output, response: Pick<Turn, "threadId" | "model"> & { responseId?: string }): Composer {
-    const responseId = response.responseId ?? `run_${crypto.randomUUID()}`;
+    const responseId = response.responseId ?? newRunId();
     const composer = new Composer(out, { ...response, responseId, runId: responseId, steps: [], calls: [] });
     composer.announce("run.created", "queued");
     out.turns.push(composer.turn);

@@ -23,6 +23,8 @@ export interface Output {
   /** Whether frames of several runs can alternate, as in a followed feed. */
   readonly interleaved: boolean;
   emit(draft: Draft): void;
+  /** Keeps these strings out of the error messages that follow. */
+  hide(secrets: string[]): void;
 }
 
 export interface Dialect {

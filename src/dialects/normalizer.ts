@@ -1,8 +1,8 @@
 import { obj, parseJson, TOO_DEEP } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
-import { quote } from "../base/text.ts";
+import { quote, redact } from "../base/text.ts";
 import { isTerminal, type TerminalStatus } from "../events/kinds.ts";
-import type { Draft, RawFrame, RunData } from "../events/types.ts";
+import { type Draft, isRunEvent, isStepEvent, type RawFrame, type RunData } from "../events/types.ts";
 import type { Turn } from "./composer.ts";
 import { DONE, type Frame, type Output } from "./dialect.ts";
 import { plain } from "./plain.ts";
@@ -12,6 +12,7 @@ import { RunTracker } from "./tracker.ts";
 
 const SIGNS_OF_LIFE = new Set<unknown>(["keepalive", "ping"]);
 const MOST_OPEN_RUNS = 256;
+const MOST_HIDDEN = 64;
 
 /** Text that sets out as JSON is never passed on as text: it could be a run, instructions and all, with one flaw. */
 export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
@@ -32,6 +33,7 @@ export class Normalizer implements Output {
   /** As configured, or as detected from the first frame that tells. */
   dialect: DialectName | undefined;
   readonly #sink: (draft: Draft, opensRun: boolean) => void;
+  #hidden: string[] = [];
 
   constructor(sink: (draft: Draft, opensRun: boolean) => void, options: NormalizerOptions = {}) {
     this.#sink = sink;
@@ -63,7 +65,14 @@ export class Normalizer implements Output {
     if (this.dialect) DIALECTS[this.dialect].end?.(this);
   }
 
+  hide(secrets: string[]): void {
+    if (secrets.length) this.#hidden = [...new Set([...secrets, ...this.#hidden])].slice(0, MOST_HIDDEN);
+  }
+
   emit(draft: Draft): void {
+    const failure =
+      draft.kind === "stream.error" ? draft.data : (isRunEvent(draft) || isStepEvent(draft)) && draft.data.error;
+    if (failure) failure.message = redact(failure.message, this.#hidden);
     const opensRun = this.runs.opens(draft);
     if (opensRun) this.#makeRoom();
     if (draft.kind === "run.completed") this.#completeMessages(this.runs.open.get(draft.runId ?? ""));

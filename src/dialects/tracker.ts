@@ -1,5 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
-import { isOpenStatus, isTerminal, phaseOf } from "../events/kinds.ts";
+import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "../events/kinds.ts";
 import { extendCall } from "../events/tool-calls.ts";
 import { type Draft, type Ids, isRunEvent, type MessageDelta, type ToolCall } from "../events/types.ts";
 import type { Keeper, MessageProgress, RunProgress, StepProgress } from "./progress.ts";
@@ -25,7 +25,7 @@ export class RunTracker {
 
   /** Whether this event starts a run. Stragglers of an ended run do not. */
   opens({ kind, runId }: Draft): boolean {
-    if (!runId || this.open.has(runId) || !/^(run|step|message|reasoning)\./.test(kind)) return false;
+    if (!runId || this.open.has(runId) || !isOfRun(kind)) return false;
     return kind === "run.created" || !this.#ended.has(runId);
   }
 

@@ -29,6 +29,9 @@ const TERMINAL_KINDS = new Set(TERMINAL_STATUSES.map((status) => `run.${status}`
 
 export const isTerminal = (kind: string): boolean => TERMINAL_KINDS.has(kind);
 
+/** Whether the kind is about a run or its content. */
+export const isOfRun = (kind: string): boolean => /^(run|step|message|reasoning)\./.test(kind);
+
 /** Whether a step or message with this status can still grow. */
 export const isOpenStatus = (status: string): boolean => status === "created" || status === "in_progress";
 

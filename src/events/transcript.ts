@@ -1,4 +1,4 @@
-import { isOpenStatus, isTerminal, phaseOf } from "./kinds.ts";
+import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "./kinds.ts";
 import { extendCall, restateCall } from "./tool-calls.ts";
 import {
   type Citation,
@@ -52,7 +52,7 @@ export type Transcript = readonly TranscriptRun[];
  * const transcript = events.reduce(reduceTranscript, []);
  */
 export function reduceTranscript(transcript: Transcript, event: RelayEvent | Notice): Transcript {
-  if (!("seq" in event) || !/^(run|step|message|reasoning)\./.test(event.kind)) return transcript;
+  if (!("seq" in event) || !isOfRun(event.kind)) return transcript;
   const id = event.runId ?? "";
   const at = transcript.findLastIndex((run) => run.id === id);
   const run = transcript[at];

@@ -18,8 +18,8 @@ const LONGEST_WAIT_MS = 10_000;
 
 interface Route extends Directions {
   until: number;
-  /** The Hub's counts trail a little, so it may still name Edges that were found full. */
-  full: Set<string>;
+  /** When each Edge was found full. The Hub's counts trail a little, so it may still name those of the last second. */
+  full: Map<string, number>;
   isExhausted: boolean;
 }
 
@@ -49,7 +49,7 @@ export function join(
         slot ? env.EDGE.getByName(edgeName(stream, slot), { locationHint: region }) : env.HUB.getByName(stream),
       );
       if (response.status !== NO_ROOM) return response;
-      if (slot) route?.full.add(slot);
+      if (slot) route?.full.set(slot, Date.now());
       else learn(key, await response.json());
     }
   });
@@ -65,7 +65,8 @@ function pick({ slots, spread, full }: Route): string | undefined {
 
 function learn(key: string, directions: Directions): void {
   for (const [name, route] of routes) if (route.until <= Date.now()) routes.delete(name);
-  const { full = new Set<string>(), until = Date.now() + DIRECTIONS_MS } = routes.get(key) ?? {};
+  const { full = new Map<string, number>(), until = Date.now() + DIRECTIONS_MS } = routes.get(key) ?? {};
+  for (const [slot, at] of full) if (at <= Date.now() - FULL_MS) full.delete(slot);
   const isExhausted = directions.slots.every((slot) => full.has(slot));
   routes.set(key, { ...directions, full, isExhausted, until: isExhausted ? Date.now() + FULL_MS : until });
 }

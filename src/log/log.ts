@@ -18,6 +18,7 @@ export interface Bounds {
 interface Header extends Omit<Bounds, "head"> {
   version: number;
   createdAt: number;
+  renewedAt?: number;
 }
 
 export const PAGE_BYTES = 64 * KiB;
@@ -57,7 +58,7 @@ export class Log {
   }
 
   get expiresAt(): number | undefined {
-    const lastUsed = this.#newest?.storedAt ?? this.#header.createdAt;
+    const lastUsed = Math.max(this.#newest?.storedAt ?? 0, this.#header.renewedAt ?? this.#header.createdAt);
     return this.exists ? lastUsed + this.#settings.RETAIN_SECONDS * 1000 : undefined;
   }
 
@@ -80,6 +81,12 @@ export class Log {
       this.#open();
       throw error;
     }
+  }
+
+  /** Puts off an expiry that is near, as an event would. */
+  renew(): void {
+    const isNear = (this.expiresAt ?? Infinity) - Date.now() < (this.#settings.RETAIN_SECONDS * 1000) / 2;
+    if (isNear) this.#setHeader({ ...this.#header, renewedAt: Date.now() });
   }
 
   /**

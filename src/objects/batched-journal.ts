@@ -114,6 +114,8 @@ export class BatchedJournal implements Journal {
     const changed = state === this.#storedState ? documents : { ...documents, state };
     if (this.#closedBy || entries.length + Object.keys(changed).length === 0) return;
     try {
+      // A run that is starting must not expire before its first event.
+      if (this.state.phase === "starting") this.#log.renew();
       this.#log.write(this.epoch, entries, changed);
     } catch (error) {
       logEvent("error", "storage_failed", { cause: messageOf(error) });

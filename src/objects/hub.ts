@@ -2,7 +2,7 @@ import { DurableObject } from "cloudflare:workers";
 import { attempt, type Outcome, RelayError } from "../base/errors.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
-import { earliest } from "../base/time.ts";
+import { atMost, earliest } from "../base/time.ts";
 import { bookmark } from "../events/cursor.ts";
 import { isTerminal } from "../events/kinds.ts";
 import type { EndReason } from "../events/types.ts";
@@ -26,6 +26,7 @@ import { type Status, statusOf } from "./status.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
 const REST_MS = 5000;
+const DRAIN_MS = 3000;
 
 /** One stream: its upstream, its log, its first subscribers and the links to its Edges. */
 export class Hub extends DurableObject<RelayEnv> {
@@ -58,7 +59,10 @@ export class Hub extends DurableObject<RelayEnv> {
       const { position } = this.#connections.fanout;
       return { cursor: cursorAt(position, position.head), ...result };
     };
-    return Response.json(await attempt(ingest));
+    const outcome = await attempt(ingest);
+    // A caller that is still sending would see a broken connection instead of the refusal.
+    if (request.body?.locked === false) await atMost(DRAIN_MS, request.body.pipeTo(new WritableStream()));
+    return Response.json(outcome);
   }
 
   start(run: RunRequest, once: Attempt): Promise<Outcome<string>> {
@@ -87,7 +91,8 @@ export class Hub extends DurableObject<RelayEnv> {
   }
 
   async erase(reason: EndReason = "stream_deleted"): Promise<void> {
-    this.#keepAlive(this.#intake.source.abandon?.() ?? Promise.resolve());
+    // Whatever keeps the upstream from being told must not keep the stream from being deleted.
+    await this.#intake.source.abandon?.().catch(() => {});
     this.#intake.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
     const erased = this.#log.erase();
     this.#alarm.forget();

@@ -3,7 +3,7 @@ import { obj, str } from "../base/json.ts";
 import { readVar, type Vars } from "../base/settings.ts";
 import type { Auth } from "./config.ts";
 import { exchange, persist, refusalOf } from "./exchange.ts";
-import { beneath, pathOf } from "./urls.ts";
+import { extend, pathOf } from "./urls.ts";
 
 export interface Credentials {
   headers: Record<string, string>;
@@ -52,7 +52,7 @@ async function entraToken(auth: Entra, secret: string, renew: boolean): Promise<
 
 async function signIn(auth: Entra, secret: string): Promise<{ token: string; lifetimeMs: number }> {
   const peer = { label: "Entra sign-in", secrets: [secret] };
-  const url = beneath(auth.authority, pathOf(auth.tenantId, "oauth2", "v2.0", "token"));
+  const url = extend(auth.authority, pathOf(auth.tenantId, "oauth2", "v2.0", "token"));
   const form = { grant_type: "client_credentials", client_id: auth.clientId, client_secret: secret, scope: auth.scope };
   const init = { method: "POST", body: new URLSearchParams(form), signal: AbortSignal.timeout(SIGN_IN_TIMEOUT_MS) };
   const response = await exchange(peer, url, init, SIGN_IN_TIMEOUT_MS);

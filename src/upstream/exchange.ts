@@ -75,6 +75,13 @@ function retryAfterOf(headers: Headers): number | undefined {
   return Number.isFinite(seconds) ? Math.max(0, Math.ceil(seconds)) : undefined;
 }
 
+/** A failure as subscribers may hear of it. Its own message can name hosts, principals and resources. */
+export function publicly({ code, upstreamStatus }: Problem): string {
+  if (code === "upstream_auth_failed" || code === "misconfigured")
+    return "The relay could not sign in to the upstream.";
+  return upstreamStatus ? `The upstream answered ${upstreamStatus}.` : "The upstream could not be reached.";
+}
+
 /** Whether the same call might succeed later. */
 export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
   if (status === undefined) return code === "upstream_unreachable" || code === "upstream_auth_failed";

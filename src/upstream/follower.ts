@@ -1,13 +1,13 @@
 import { attempt } from "../base/errors.ts";
 import { backoff, earliest, sleep } from "../base/time.ts";
 import type { RawFrame } from "../events/types.ts";
+import { publicly } from "./exchange.ts";
+import { FeedPosition, IDS_REMEMBERED } from "./feed-position.ts";
 import { type KeepAlive, type Source, WATCHDOG_MS } from "./journal.ts";
 import { readBody } from "./read-body.ts";
 import type { Recorder } from "./recorder.ts";
 import type { Call, Upstream } from "./upstream.ts";
 
-const IDS_REMEMBERED = 10_000;
-const LONGEST_ID = 1024;
 const RETRY_MS = { least: 100, usual: 1000, most: 5 * 60_000 };
 
 export interface FollowOptions {
@@ -23,12 +23,8 @@ export class Follower implements Source {
   readonly #recorder: Recorder;
   readonly #options: FollowOptions;
   #following: { controller: AbortController; done: Promise<void> } | undefined;
-  #letGoAt: number | undefined;
   #retryMs = RETRY_MS.usual;
-  #seen = new Set<string>();
-  #lastId: string | undefined;
-  /** The feed numbers its events 1, 2, 3, so a jump after a reconnect is a gap. */
-  #counts = false;
+  readonly #position = new FeedPosition();
 
   constructor(recorder: Recorder, options: FollowOptions) {
     this.#recorder = recorder;
@@ -36,20 +32,22 @@ export class Follower implements Source {
   }
 
   get dueAt(): number | undefined {
-    const isNeeded = this.#following || this.#recorder.state.phase === "following";
-    return isNeeded ? earliest(Date.now() + WATCHDOG_MS, this.#letGoAt) : undefined;
+    const { phase, dueAt } = this.#recorder.state;
+    return earliest(phase === "following" ? Date.now() + WATCHDOG_MS : undefined, dueAt);
   }
 
   async wake(): Promise<void> {
     const { hasAudience, lingerMs, keepAlive } = this.#options;
-    this.#letGoAt = hasAudience() ? undefined : (this.#letGoAt ?? Date.now() + lingerMs);
-    if (this.#letGoAt === undefined && !this.#following) {
+    const { state, journal } = this.#recorder;
+    if (state.phase === "following" || state.feedEnded) {
+      // Stored, because an object without an audience is evicted long before the time is up.
+      state.dueAt = hasAudience() ? undefined : (state.dueAt ?? Date.now() + lingerMs);
+      if ((state.dueAt ?? Infinity) <= Date.now()) this.#letGo();
+      journal.commit();
+    }
+    if (hasAudience() && !this.#following && !state.feedEnded) {
       const controller = new AbortController();
       this.#following = { controller, done: this.#follow(controller.signal) };
-    } else if (this.#letGoAt !== undefined && this.#letGoAt <= Date.now()) {
-      this.close();
-      if (this.#recorder.state.phase === "following")
-        this.#stop(this.#lastId ? undefined : "The last subscriber left.");
     }
     if (this.#following) keepAlive(this.#following.done);
   }
@@ -73,8 +71,12 @@ export class Follower implements Source {
       if (signal.aborted) return;
       let askedMs = 0;
       if ("problem" in outcome) {
-        const { code, message, retryAfter = 0 } = outcome.problem;
-        if (!isOutageTold) recorder.record((out) => out.report(code, `${message} The relay keeps trying.`));
+        const { problem } = outcome;
+        const { code, retryAfter = 0 } = problem;
+        if (!isOutageTold) {
+          recorder.record((out) => out.report(code, `${publicly(problem)} The relay keeps trying.`));
+          recorder.noteFailure(problem);
+        }
         isOutageTold = true;
         askedMs = Math.min(retryAfter * 1000, RETRY_MS.most);
         failures++;
@@ -84,7 +86,8 @@ export class Follower implements Source {
         isReturning = true;
         isOutageTold = false;
       } else {
-        // `#following` stays set, so the feed is not asked again until this audience has left.
+        this.close();
+        recorder.state.feedEnded = true;
         this.#stop("The feed ended (204) before the run did.");
         return;
       }
@@ -96,7 +99,7 @@ export class Follower implements Source {
     const url = new URL(
       this.#options.upstream.config.url.replaceAll("{stream}", encodeURIComponent(this.#options.stream)),
     );
-    return { method: "GET", url, headers: this.#lastId ? { "last-event-id": this.#lastId } : {} };
+    return { method: "GET", url, headers: this.#position.lastId ? { "last-event-id": this.#position.lastId } : {} };
   }
 
   async #read(body: ReadableStream<Uint8Array>, signal: AbortSignal, isReturning: boolean): Promise<void> {
@@ -105,45 +108,45 @@ export class Follower implements Source {
     const tellGap = (why: string): void =>
       recorder.record((out) => out.report("upstream_gap", `The relay reconnected and may have missed events: ${why}.`));
     recorder.beginResponse(upstream.config.dialect ?? recorder.state.dialect, upstream.secrets);
-    if (isReturning && !this.#lastId) tellGap("the feed sends no ids to resume from");
-    let expected = isReturning && this.#counts ? Number(this.#lastId) + 1 : undefined;
+    const position = this.#position;
+    if (isReturning && !position.lastId) tellGap("the feed sends no ids to resume from");
+    let expected = position.resume();
 
-    const frame = (raw: RawFrame, givenId: string | undefined): void => {
-      const id = givenId && givenId.length <= LONGEST_ID ? givenId : undefined;
-      if (id && !this.#remember(id)) return;
-      if (id && expected !== undefined && Number(id) > expected)
-        tellGap(`the feed went on at id ${Number(id)}, not ${expected}`);
+    const frame = (raw: RawFrame, id: string | undefined): void => {
+      if (!(id ? position.takeId(id) : position.takeUnnumbered(raw))) return;
+      if (Number(id) > (expected ?? Infinity)) tellGap(`the feed went on at id ${Number(id)}, not ${expected}`);
       if (id) expected = undefined;
-      recorder.frame(raw, id);
+      recorder.frame(raw, id === position.lastId ? id : undefined);
+    };
+    const id = (loose: string): void => {
+      if (position.takeId(loose)) expected = undefined;
     };
     const retry = (milliseconds: number): void => {
       this.#retryMs = Math.min(Math.max(milliseconds, RETRY_MS.least), RETRY_MS.most);
     };
     await readBody(body, {
-      sink: { frame, retry, skip: (name) => recorder.skip(name) },
+      sink: { frame, id, retry, skip: (name) => recorder.skip(name) },
       signal,
       patience: () => upstream.silenceMs,
       pace: () => recorder.journal.pace(),
       // An event's id can follow its data. A feed with ids sends an unfinished event again.
-      trustsLastEvent: () => !this.#lastId,
+      trustsLastEvent: () => !this.#position.lastId,
     });
   }
 
-  /** Returns whether the id is new. */
-  #remember(id: string): boolean {
-    if (this.#seen.has(id)) return false;
-    // A copy, since a slice would keep its whole chunk in memory.
-    this.#seen.add(structuredClone(id));
-    if (this.#seen.size > IDS_REMEMBERED) this.#seen.delete(this.#seen.values().next().value ?? "");
-    this.#counts = Number(id) === Number(this.#lastId ?? Number(id) - 1) + 1;
-    this.#lastId = id;
-    return true;
+  /** A feed with ids can bring the rest of its open runs later. */
+  #letGo(): void {
+    this.close();
+    this.#recall();
+    Object.assign(this.#recorder.state, { feedEnded: undefined, dueAt: undefined });
+    this.#stop(this.#position.lastId ? undefined : "The last subscriber left.");
   }
 
   #recall(): void {
-    if (this.#lastId) return;
+    if (this.#position.lastId) return;
     const { journal } = this.#recorder;
-    for (const { mark } of journal.replay(Math.max(0, journal.head - IDS_REMEMBERED))) if (mark) this.#remember(mark);
+    for (const { mark } of journal.replay(Math.max(0, journal.head - IDS_REMEMBERED)))
+      if (mark) this.#position.takeId(mark);
   }
 
   /** With a cause, the open runs cannot go on later and fail. */

@@ -11,6 +11,8 @@ export interface FrameSink {
   frame(frame: RawFrame, id: string | undefined): void;
   /** An event was over the size limit; only its name is known. */
   skip(name: string): void;
+  /** An id that came without an event, or with one that was skipped. */
+  id?(id: string): void;
   retry?(milliseconds: number): void;
 }
 
@@ -32,6 +34,7 @@ export class FrameReader {
   /** The start of the current event, to name it if it has to be skipped. */
   #head = "";
   #skipping = false;
+  #looseId: string | undefined;
   #onEvent = (message: EventSourceMessage): void => this.#deliver(message);
 
   constructor(sink: FrameSink) {
@@ -39,6 +42,9 @@ export class FrameReader {
     this.#parser = createParser({
       maxBufferSize: LIMITS.eventBytes + KiB,
       onEvent: (message) => this.#onEvent(message),
+      onId: (id) => {
+        this.#looseId = id;
+      },
       onRetry: (milliseconds) => sink.retry?.(milliseconds),
       onComment: () => {
         this.barren = 0;
@@ -69,6 +75,7 @@ export class FrameReader {
       const { data } = message;
       const isWhole = looksLikeJson(data) ? !parseJson(data).fault : data.trim() === DONE || (lineEnded && data !== "");
       if (isWhole) this.#deliver(message);
+      else this.#looseId = undefined;
       torn = !isWhole;
     };
     this.#feedPiece("\n\n", true);
@@ -103,6 +110,8 @@ export class FrameReader {
     }
     if (!endsEvent) return;
     this.#head = "";
+    if (this.#looseId) this.#sink.id?.(this.#looseId);
+    this.#looseId = undefined;
     if (!this.#skipping) return;
     this.#parser.reset();
     this.#skipping = false;
@@ -123,6 +132,9 @@ export class FrameReader {
     const name = event?.trim() || "message";
     this.barren = 0;
     if (exceedsBytes(data, LIMITS.eventBytes)) this.#sink.skip(name);
-    else this.#sink.frame({ event: name, data }, id);
+    else {
+      this.#looseId = undefined;
+      this.#sink.frame({ event: name, data }, id);
+    }
   }
 }

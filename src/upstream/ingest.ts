@@ -19,8 +19,9 @@ export async function ingest(
   recorder: Recorder,
   supervisor: Supervisor,
 ): Promise<Ingested> {
+  const { dialect } = recorder.normalizer;
   const { cut, torn, malformed } = await supervisor.read(body, signal, false);
-  const { events, skipped, firstError } = recorder.tally;
+  const { events, ofRuns, skipped, firstError } = recorder.tally;
   if (recorder.state.cancelled) {
     supervisor.conclude();
     return { events, warnings: ["The run was cancelled, and the rest of the body was not read."] };
@@ -37,6 +38,7 @@ export async function ingest(
     (torn || leavesRunOpen) && cause,
     skipped > 0 && `${skipped} of the events could not be read. The stream's first error: ${firstError}`,
     malformed && MALFORMED,
+    dialect !== undefined && ofRuns === 0 && `No event of a run was found in the dialect "${dialect}".`,
   ];
   return { events, warnings: warnings.filter((warning) => warning !== false) };
 }

@@ -22,7 +22,9 @@ export interface SourceState {
   /** Tool outputs were sent, and the run has not moved since. */
   answered?: boolean;
   cancelled?: boolean;
-  /** When to try recovery again, or when the waiting run expires. */
+  /** The feed answered 204, and is not asked again until its audience has left. */
+  feedEnded?: boolean;
+  /** When to try recovery again, when the waiting run expires, or when to let go of the feed. */
   dueAt?: number;
   /** Why recovery is needed, and how many tries in a row have failed. */
   recovery?: { cause: string; failures: number };
@@ -60,7 +62,7 @@ export interface Source {
   /** Carries on from the stored state: after an alarm, a restart or a change of audience. */
   wake(): Promise<void>;
   /** The stream is about to be deleted: stops what would go on upstream without a connection. */
-  abandon?(): Promise<unknown> | undefined;
+  abandon?(): Promise<void>;
   close(): void;
 }
 

@@ -1,8 +1,9 @@
+import type { Problem } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { redact } from "../base/text.ts";
 import { Normalizer } from "../dialects/normalizer.ts";
 import type { DialectName } from "../dialects/registry.ts";
-import { isTerminal } from "../events/kinds.ts";
+import { isOfRun, isTerminal } from "../events/kinds.ts";
 import type { Draft, RawFrame } from "../events/types.ts";
 import type { FrameSink } from "./frame-reader.ts";
 import type { Journal, Recorded, SourceState } from "./journal.ts";
@@ -10,6 +11,8 @@ import type { Journal, Recorded, SourceState } from "./journal.ts";
 /** What one upstream response has brought so far. */
 export interface Tally {
   events: number;
+  /** How many of them are about a run, its steps or its messages. */
+  ofRuns: number;
   /** How many of them are a `stream.error`, and how many of those stand for a frame that could not be read. */
   errors: number;
   skipped: number;
@@ -20,7 +23,7 @@ export interface Tally {
 /** Joins the normalizer to the journal: frames become stored events, and the stored state follows them. */
 export class Recorder implements FrameSink {
   readonly journal: Journal;
-  tally: Tally = { events: 0, errors: 0, skipped: 0 };
+  tally: Tally = { events: 0, ofRuns: 0, errors: 0, skipped: 0 };
   /** An upstream that echoes its credentials must not hand them to subscribers. */
   secrets: readonly string[] = [];
   readonly #interleaved: boolean;
@@ -43,7 +46,7 @@ export class Recorder implements FrameSink {
   }
 
   beginResponse(dialect: DialectName | undefined, secrets: readonly string[] = []): void {
-    this.tally = { events: 0, errors: 0, skipped: 0 };
+    this.tally = { events: 0, ofRuns: 0, errors: 0, skipped: 0 };
     this.secrets = secrets;
     this.normalizer.dialect = dialect;
     if (!this.#interleaved) this.normalizer.runs.forgetEnded();
@@ -70,7 +73,6 @@ export class Recorder implements FrameSink {
     const knownRun = state.run?.id;
     work(normalizer);
     state.turns = normalizer.turns;
-    state.dialect = normalizer.dialect ?? state.dialect;
     const mark = this.#interleaved ? id : normalizer.turns.at(-1)?.sequence?.toString();
     // Each event of a frame carries the frame, unless that would multiply a large one.
     const copies = Math.max(1, Math.floor(LIMITS.eventBytes / (raw?.data.length || 1)));
@@ -85,6 +87,12 @@ export class Recorder implements FrameSink {
     if (state.origin && state.run?.id !== knownRun) this.journal.commit();
   }
 
+  /** For the status route, which only the key holder sees. */
+  noteFailure({ code, message }: Problem): void {
+    this.state.lastError = { code, message, ts: Date.now() };
+    this.journal.commit();
+  }
+
   #note(draft: Draft, opensRun: boolean): void {
     const { state, tally } = this;
     const before = this.journal.head + this.#drafts.length;
@@ -94,6 +102,8 @@ export class Recorder implements FrameSink {
       state.run = { id: draft.runId, after: expected?.after ?? before, active: true };
       state.openAfter ??= before;
     }
+    if (isOfRun(draft.kind)) tally.ofRuns++;
+    if (isOfRun(draft.kind) && !draft.synthetic) state.dialect = this.normalizer.dialect;
     if (draft.kind.startsWith("run.")) state.answered = undefined;
     if (isTerminal(draft.kind) && state.run && state.run.id === draft.runId) state.run.active = false;
     if (isTerminal(draft.kind) && this.normalizer.runs.open.size === 0) state.openAfter = undefined;

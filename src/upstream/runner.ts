@@ -1,11 +1,12 @@
-import { RelayError } from "../base/errors.ts";
+import { type Problem, RelayError } from "../base/errors.ts";
 import type { Json } from "../base/json.ts";
 import type { Vars } from "../base/settings.ts";
 import { atMost, sleep } from "../base/time.ts";
 import type { DialectName } from "../dialects/registry.ts";
 import { type Answers, checkAnswers } from "./answers.ts";
+import { cancelRun } from "./cancel.ts";
 import { upstreamNamed } from "./config.ts";
-import { persist } from "./exchange.ts";
+import { publicly } from "./exchange.ts";
 import { type Attempt, Idempotency } from "./idempotency.ts";
 import { type Ingested, ingest } from "./ingest.ts";
 import type { SourceState } from "./journal.ts";
@@ -20,9 +21,8 @@ export interface RunRequest {
   body: Json;
 }
 
-/** How long Azure may take to name a run that it has accepted, and to confirm a cancellation. */
-const NAMING_MS = 3000;
-const CANCELLING_MS = 10_000;
+/** Azure takes a moment to free a thread whose run was cancelled. */
+const TRIES_WHILE_CANCELLING = 6;
 
 /** The commands that a key holder gives a stream. A number in return is the `seq` after which the events come. */
 export class Runner {
@@ -31,6 +31,7 @@ export class Runner {
   readonly #vars: Vars;
   readonly #idempotency: Idempotency<number>;
   #isIngesting = false;
+  #cancelling: Promise<number> | undefined;
 
   constructor(recorder: Recorder, supervisor: Supervisor, vars: Vars) {
     this.#recorder = recorder;
@@ -39,24 +40,35 @@ export class Runner {
     this.#idempotency = new Idempotency(recorder.journal);
   }
 
-  start({ upstream: name, path, body }: RunRequest, attempt: Attempt): Promise<number> {
-    return this.#idempotency.once(attempt, async (commit) => {
+  start({ upstream: name, path, body }: RunRequest, request: Attempt): Promise<number> {
+    return this.#idempotency.once(request, async (commit) => {
       const upstream = new Upstream(upstreamNamed(this.#vars, name), this.#vars);
       const call: Call = { method: "POST", url: beneath(upstream.config.url, path), body: { ...body, stream: true } };
-      await this.#settle();
-      this.#refuseIfBusy();
-      commit();
-      return this.#open(upstream, call, () => {
+      const accepted = (): void => {
         const { input: _input, messages: _messages, thread: _thread, ...settings } = body;
         this.#recorder.journal.save("request", settings);
         this.#recorder.expectRun();
         Object.assign(this.#state, { origin: { upstream: name, path }, dialect: upstream.config.dialect });
-      });
+      };
+      let waitingId: string | undefined;
+      for (let tries = 1; ; tries++) {
+        await this.#settle();
+        this.#refuseIfBusy();
+        commit();
+        const waiting = this.#supervisor.control();
+        if (waiting?.protocol.cancel(waiting)) waitingId = waiting.run.id;
+        try {
+          return await this.#open(upstream, call, accepted);
+        } catch (error) {
+          if (tries === TRIES_WHILE_CANCELLING || !isBlockedBy(waitingId, error)) throw error;
+          await (tries === 1 ? this.cancel() : sleep(1000));
+        }
+      }
     });
   }
 
-  submit(answers: Answers, attempt: Attempt): Promise<number> {
-    return this.#idempotency.once(attempt, async (commit) => {
+  submit(answers: Answers, request: Attempt): Promise<number> {
+    return this.#idempotency.once(request, async (commit) => {
       await this.#settle();
       this.#refuseIfBusy();
       const action = this.#recorder.normalizer.runs.current?.action;
@@ -75,33 +87,12 @@ export class Runner {
     });
   }
 
-  async cancel(): Promise<number> {
-    const state = this.#state;
-    const supervisor = this.#supervisor;
-    supervisor.noticeRestart();
-    if (state.phase === "starting") await supervisor.task?.done;
-    // Without the run's id, closing the connection would leave it running.
-    for (let waited = 0; state.run?.active && !state.run.id && waited < NAMING_MS; waited += 50) await sleep(50);
-    const { run } = state;
-    const after = this.#recorder.journal.head;
-    if (!run?.active && !this.#isIngesting) throw new RelayError("no_run", "No run is active on this stream.");
-
-    const control = supervisor.control();
-    const call = control?.protocol.cancel(control);
-    if (control && call) await persist(() => control.upstream.json(call));
-    if (call && !(state.run === run && run?.active)) return after;
-
-    state.cancelled = true;
-    this.#recorder.journal.commit();
-    const { task } = supervisor;
-    if (!task) supervisor.conclude();
-    else if (call && control?.protocol.streamsCancellation && state.phase === "streaming") {
-      atMost(CANCELLING_MS, task.done).then(() => task.controller.abort());
-    } else {
-      task.controller.abort();
-      await task.done;
-    }
-    return after;
+  /** Other commands wait for it, so that it cannot strike the run that comes after the one it was meant for. */
+  cancel(): Promise<number> {
+    this.#cancelling ??= cancelRun(this.#recorder, this.#supervisor, this.#isIngesting).finally(() => {
+      this.#cancelling = undefined;
+    });
+    return this.#cancelling;
   }
 
   async ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectName | undefined): Promise<Ingested> {
@@ -128,8 +119,8 @@ export class Runner {
     state.phase = "starting";
     journal.commit();
     return this.#supervisor.begin(async (signal) => {
-      const body = await upstream.stream(call, signal).catch((error: unknown) => {
-        this.#failedToOpen(error);
+      const body = await upstream.stream(call, signal).catch(async (error: unknown) => {
+        if (error instanceof RelayError) await this.#failedToOpen(error.problem, signal);
         throw error;
       });
       const before = journal.head;
@@ -141,29 +132,43 @@ export class Runner {
     });
   }
 
-  #failedToOpen(error: unknown): void {
-    const problem = error instanceof RelayError ? error.problem : undefined;
-    if (problem) this.#state.lastError = { code: problem.code, message: problem.message, ts: Date.now() };
-    // Outputs that got no answer at all may have arrived, and recovery finds out. Otherwise the run still waits.
-    const control = problem?.code === "upstream_unreachable" ? this.#supervisor.control() : undefined;
-    if (!control?.protocol.canRecover(control)) this.#state.answered = undefined;
-    this.#supervisor.conclude(problem?.message);
+  /** Outputs that got no answer at all start a recovery. After a refusal the run still waits, unless a look shows otherwise. */
+  async #failedToOpen(problem: Problem, signal: AbortSignal): Promise<void> {
+    const control = this.#state.answered ? this.#supervisor.control() : undefined;
+    if (problem.code !== "upstream_unreachable" || !control?.protocol.canRecover(control)) {
+      this.#state.answered = undefined;
+      if (control && problem.code === "upstream_error") await this.#supervisor.lookAgain(signal);
+    }
+    this.#supervisor.conclude(publicly(problem));
+    this.#recorder.noteFailure(problem);
   }
 
   /** A caller may react to a run's last event before the response that brought it has closed, or after a restart. */
   async #settle(): Promise<void> {
-    this.#supervisor.noticeRestart();
-    const { task } = this.#supervisor;
-    if (!task || this.#state.phase === "starting" || this.#supervisor.isOwed) return;
+    const supervisor = this.#supervisor;
+    await this.#cancelling?.catch(() => {});
+    supervisor.noticeRestart();
+    const { task } = supervisor;
+    const isEnding = (): boolean => Boolean(this.#state.cancelled) || !supervisor.isOwed;
+    if (!task || this.#state.phase === "starting" || !isEnding()) return;
     await atMost(CLOSING_MS, task.done);
-    if (this.#supervisor.task !== task || this.#isIngesting || this.#supervisor.isOwed) return;
+    if (supervisor.task !== task || this.#isIngesting || !isEnding()) return;
     task.controller.abort();
     await task.done;
   }
 
   #refuseIfBusy(): void {
-    if (!this.#supervisor.task && ["idle", "waiting"].includes(this.#state.phase)) return;
+    if (!this.#supervisor.task && !this.#cancelling && ["idle", "waiting"].includes(this.#state.phase)) return;
     const message = `A run is ${this.#state.phase} on this stream. Wait for its end, cancel it, or use another stream.`;
     throw new RelayError("run_active", message);
   }
+}
+
+/** Azure starts no run on a thread where one still waits, and its refusal names that run. */
+function isBlockedBy(runId: string | undefined, error: unknown): boolean {
+  return (
+    error instanceof RelayError &&
+    error.problem.upstreamStatus === 400 &&
+    Boolean(runId && error.message.includes(runId))
+  );
 }

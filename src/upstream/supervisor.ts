@@ -1,17 +1,15 @@
 import { attempt, type Problem } from "../base/errors.ts";
 import { settingsOf, type Vars } from "../base/settings.ts";
-import { backoff } from "../base/time.ts";
+import { backoff, sleep } from "../base/time.ts";
+import { newRunId } from "../dialects/composer.ts";
 import type { RunProgress } from "../dialects/progress.ts";
-import { upstreamNamed, upstreamsOf } from "./config.ts";
-import { isPassing } from "./exchange.ts";
+import { isPassing, publicly } from "./exchange.ts";
 import { type KeepAlive, type Source, type SourceState, WATCHDOG_MS } from "./journal.ts";
-import type { Conversation, Protocol } from "./protocols/protocol.ts";
-import { PROTOCOLS } from "./protocols/registry.ts";
+import { type Control, controlOf } from "./protocols/registry.ts";
 import { type ReadResult, readBody } from "./read-body.ts";
 import type { Recorder } from "./recorder.ts";
-import { Upstream } from "./upstream.ts";
-import { beneath } from "./urls.ts";
 
+const NAMING_MS = 3000;
 const POLL_MS = 1000;
 const MOST_FAILURES = 7;
 const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
@@ -57,10 +55,7 @@ export class Supervisor implements Source {
     this.noticeRestart();
     if (state.dueAt === undefined || state.dueAt > Date.now()) return;
     if (state.phase === "recovering") return this.begin((signal) => this.#recover(signal));
-    this.#recorder.record((out) => {
-      for (const runId of out.runs.open.keys()) out.endRun(runId, "expired", { reason: "no_tool_outputs" });
-    });
-    this.conclude();
+    return this.begin((signal) => this.#expire(signal));
   }
 
   /** A stored phase that needs a task, when there is none, was left by an instance that is gone. */
@@ -70,10 +65,24 @@ export class Supervisor implements Source {
     this.conclude("The relay restarted while the run was streaming.");
   }
 
-  abandon(): Promise<unknown> | undefined {
+  async abandon(): Promise<void> {
+    await this.named();
     const control = this.control();
     const call = control?.protocol.cancel(control);
-    return call && control?.upstream.json(call);
+    if (control && call) this.#keepAlive(control.upstream.json(call));
+  }
+
+  /** Waits a little for the upstream to name what it has accepted. Without its id, it cannot be cancelled. */
+  async named(): Promise<void> {
+    const isUnnamed = (): boolean =>
+      this.#state.phase === "starting" || this.#isExpecting || Boolean(this.#state.answered);
+    for (let waited = 0; this.task && isUnnamed() && waited < NAMING_MS; waited += 50) await sleep(50);
+  }
+
+  /** Looks once whether a waiting run has moved on upstream, unseen. If the upstream does not tell, it still waits. */
+  async lookAgain(signal: AbortSignal): Promise<void> {
+    const control = this.control();
+    if (control?.protocol.canRecover(control)) await attempt(() => control.protocol.recover(control, signal));
   }
 
   close(): void {
@@ -115,9 +124,12 @@ export class Supervisor implements Source {
     this.begin(async (signal) => {
       const { cut } = await this.read(body, signal, true).finally(() => request?.abort());
       const { tally } = this.#recorder;
-      const { run, recovery, dialect } = this.#state;
-      // A stream of no known dialect, whole and without error, has no run to end.
-      if (run && this.#isExpecting && !dialect && tally.events && !tally.errors && !cut) run.active = false;
+      const { recovery } = this.#state;
+      const hasContent = tally.events > Number(tally.lastKind === "stream.done");
+      // A stream of no known dialect cannot say that its run is over; ending in order says it.
+      if (this.#isExpecting && !this.#recorder.normalizer.dialect && hasContent && !tally.errors && !cut) {
+        this.#recorder.record((out) => out.endRun(newRunId(), "completed", {}));
+      }
       if (recovery) recovery.failures = tally.events > tally.errors ? 0 : recovery.failures + 1;
       const silent = tally.events ? "closed its response before the run ended" : "closed its response without an event";
       this.conclude(`The upstream ${cut ?? silent}.${tally.firstError ? ` It reported: ${tally.firstError}` : ""}`);
@@ -143,14 +155,8 @@ export class Supervisor implements Source {
     this.#recorder.journal.commit();
   }
 
-  /** The open run and the means to act on it, if its upstream has any. */
-  control(): (Conversation & { protocol: Protocol }) | undefined {
-    const { origin, dialect } = this.#state;
-    const run = this.#recorder.normalizer.runs.current;
-    const protocol = dialect && PROTOCOLS[dialect];
-    if (!origin || !run || !protocol || !this.#isConfigured(origin.upstream)) return undefined;
-    const upstream = new Upstream(upstreamNamed(this.#vars, origin.upstream), this.#vars);
-    return { protocol, upstream, url: beneath(upstream.config.url, origin.path), run, recorder: this.#recorder };
+  control(): Control | undefined {
+    return controlOf(this.#recorder, this.#vars);
   }
 
   get #state(): SourceState {
@@ -170,25 +176,26 @@ export class Supervisor implements Source {
     return runs.filter((run) => run.status !== "requires_action" || this.#state.answered || this.#state.cancelled);
   }
 
-  /** A deploy can remove or break the upstream of a run that is under way. */
-  #isConfigured(name: string): boolean {
-    try {
-      return Object.hasOwn(upstreamsOf(this.#vars), name);
-    } catch {
-      return false;
-    }
-  }
-
   /** With a cause the runs fail; without, they are cancelled. */
   #endRuns(cause?: string): void {
     const runIds = this.#unfinished.map((run) => run.id);
-    if (this.#isExpecting) runIds.push(`run_${crypto.randomUUID()}`);
+    if (this.#isExpecting) runIds.push(newRunId());
     this.#recorder.record((out) => {
       for (const runId of runIds) {
         if (cause) out.failRun(runId, cause);
         else out.endRun(runId, "cancelled", {});
       }
     });
+  }
+
+  async #expire(signal: AbortSignal): Promise<void> {
+    const waiting = this.#recorder.normalizer.runs.current;
+    const action = waiting?.action;
+    await this.lookAgain(signal);
+    if (waiting && action && waiting.action === action && !this.#state.cancelled) {
+      this.#recorder.record((out) => out.endRun(waiting.id, "expired", { reason: "no_tool_outputs" }));
+    }
+    this.conclude();
   }
 
   async #recover(signal: AbortSignal): Promise<void> {
@@ -210,15 +217,15 @@ export class Supervisor implements Source {
   }
 
   #failedToRecover(problem: Problem, recovery: { cause: string; failures: number }): void {
-    const { code, message, retryAfter = 0 } = problem;
-    this.#state.lastError = { code, message, ts: Date.now() };
+    const { retryAfter = 0 } = problem;
     if (isPassing(problem) && recovery.failures < MOST_FAILURES) {
       const asked = Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
       this.#retryIn(asked + backoff(recovery.failures, 500, 30_000), recovery);
     } else {
       this.#state.recovery = { ...recovery, failures: MOST_FAILURES };
-      this.conclude(`${recovery.cause} Recovery failed. ${message}`);
+      this.conclude(`${recovery.cause} Recovery failed. ${publicly(problem)}`);
     }
+    this.#recorder.noteFailure(problem);
   }
 
   /** Each try runs in an alarm of its own, which has a fresh allowance of subrequests and survives a restart. */

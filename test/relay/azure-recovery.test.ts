@@ -189,12 +189,17 @@ describe.concurrent("an azure-agents run", () => {
     expect(Math.min(second.at - first.at, third.at - second.at)).toBeGreaterThanOrEqual(3000);
   });
 
-  it("fails openly, with the upstream's reason, when polling is refused for good", async () => {
+  it("fails openly, with only the upstream's status, when polling is refused for good", async () => {
     const agent = interrupted("cut", 10);
     agent.refuse({ method: "GET", status: 403, times: Infinity });
     const { log } = await play(agent);
     expect(ofKind(log, "stream.error")).toMatchObject([
-      { data: { code: "upstream_cut", message: expect.stringContaining("403: Forbidden") } },
+      {
+        data: {
+          code: "upstream_cut",
+          message: expect.stringMatching(/Recovery failed\. The upstream answered 403\.$/),
+        },
+      },
     ]);
     expect(log.at(-1)).toMatchObject({ kind: "run.failed", synthetic: true });
     expect(postsOf(agent)).toEqual([["runs", 200]]);

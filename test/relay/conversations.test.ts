@@ -19,12 +19,20 @@ const inTurn =
     reply.sse(legs[count - 1]);
 const COLD = { outputs: [{ toolCallId: "call_1", output: "cold" }] };
 
+/** A poll for a run finds `polled`, or a 404. `handle` gets the other requests, with their count. */
 async function converse(handle, route = "/threads/runs", body = {}) {
-  const [stream, scene] = [relay.stream(), upstream.scene(handle)];
+  const upstreamState = { polled: undefined };
+  const requests = [];
+  const scene = upstream.scene((seen, reply) => {
+    if (seen.method === "POST" || seen.query.stream) return handle(seen, reply, requests.push(seen));
+    if (!upstreamState.polled) return reply.json(404, {});
+    return reply.json(200, /(steps|messages)$/.test(seen.path) ? { data: [] } : upstreamState.polled);
+  });
+  const stream = relay.stream();
   const listener = await stream.ws();
   const run = { upstream: "mock", path: scene.path + route, body };
   expect((await stream.post("runs", run)).status).toBe(202);
-  return { stream, listener, requests: scene.requests, again: () => stream.post("runs", run) };
+  return { stream, listener, requests, upstreamState, again: () => stream.post("runs", run) };
 }
 
 describe("an Azure run", () => {
@@ -108,6 +116,42 @@ describe("an Azure run", () => {
     expect((await stream.status()).upstream.state).toBe("idle");
   });
 
+  it.each([
+    ["answers tool outputs with 504", {}, (stream) => stream.post("tool-outputs", COLD)],
+    ["refuses to cancel it", {}, (stream) => stream.post("cancel")],
+    ["lets its time pass", { expires_at: 0 }, () => {}],
+  ])("is found to have ended upstream when the upstream %s", async (_name, times, act) => {
+    const expiry = "expires_at" in times ? { expires_at: Math.floor(Date.now() / 1000) + 3 } : {};
+    const { stream, listener, upstreamState } = await converse((seen, reply, count) =>
+      count === 1 ? reply.sse(a.waiting(expiry)) : reply.json(seen.path.endsWith("/cancel") ? 400 : 504, {}),
+    );
+    upstreamState.polled = a.runObject("completed");
+    await listener.until("stream.done");
+    await act(stream);
+    expect(await listener.untilRunEnds()).toMatchObject({ kind: "run.completed", synthetic: true });
+  });
+
+  it("is cancelled upstream when it blocks the next run on its thread", async () => {
+    const blocked = (reply) =>
+      reply.json(400, { error: { message: "Thread thread_1 already has an active run run_1." } });
+    const steps = [
+      (reply) => reply.sse(a.waiting()),
+      blocked,
+      (reply) => reply.json(200, {}),
+      blocked,
+      (reply) => reply.sse(azure("run_2").text(["a"])),
+    ];
+    const { listener, again, requests } = await converse(
+      (_seen, reply, count) => steps[count - 1](reply),
+      "/threads/thread_1/runs",
+    );
+    await listener.until("stream.done");
+    expect((await again()).status).toBe(202);
+    await listener.until("run.completed");
+    expect(requests[2].path).toBe("/threads/thread_1/runs/run_1/cancel");
+    expect(transcriptOf(listener.all)).toMatchObject([{ status: "cancelled" }, { status: "completed" }]);
+  });
+
   it("is cancelled by the next run while it waits", async () => {
     const { listener, again } = await converse(inTurn(a.waiting(), azure("run_2").text(["a"])));
     await listener.until("run.requires_action");
@@ -117,6 +161,15 @@ describe("an Azure run", () => {
       { kind: "run.cancelled", runId: "run_1", synthetic: true },
       { kind: "run.created", runId: "run_2" },
     ]);
+  });
+
+  it("still takes outputs after an ingest in another dialect, which is warned of", async () => {
+    const { stream, listener } = await converse(inTurn(a.waiting(), a.end("")));
+    await listener.until("stream.done");
+    expect((await stream.ingest(a.delta("a"), "dialect=anthropic")).body.warnings).toEqual([
+      expect.stringContaining('"anthropic"'),
+    ]);
+    expect((await stream.post("tool-outputs", COLD)).status).toBe(202);
   });
 
   it("goes on over several ingests", async () => {
@@ -185,6 +238,52 @@ describe("cancel", () => {
     expect(await listener.untilRunEnds()).toMatchObject({ kind: "run.cancelled", synthetic: true });
     await expect.poll(() => requests[0].closed).toBe(true);
     expect([requests.slice(1).map(({ path }) => path), ofKind(listener.all, "stream.error")]).toEqual([calls, []]);
+  });
+
+  it("does not strike a run that starts while it is on its way", async () => {
+    const steps = [
+      (reply) => reply.sse(a.waiting()),
+      (reply) => sleep(400).then(() => reply.json(200, {})),
+      (reply) => sleep(600).then(() => reply.sse(azure("run_2").text(["a"]))),
+    ];
+    const { stream, listener, again, requests } = await converse((_seen, reply, count) => steps[count - 1](reply));
+    await listener.until("stream.done");
+    const cancelled = stream.post("cancel");
+    await expect.poll(() => requests).toHaveLength(2);
+    expect([(await again()).status, (await cancelled).status]).toEqual([202, 202]);
+    await listener.until("run.completed");
+    expect(transcriptOf(listener.all)).toMatchObject([{ status: "cancelled" }, { status: "completed" }]);
+  });
+
+  const late = (reply, frames) =>
+    reply
+      .write("")
+      .then(() => sleep(300))
+      .then(() => reply.write(frames.join("")));
+
+  it("waits for the id of the response that tool outputs have just started", async () => {
+    const response = { background: true };
+    const steps = [
+      (reply) => reply.sse(responsesTurn({ calls: [{ id: "call_1", name: "f", arguments: "{}" }], response })),
+      (reply) => late(reply, responsesTurn({ id: "resp_2", response }).slice(0, 2)),
+      (reply) => reply.json(200, {}),
+    ];
+    const { stream, listener, requests } = await converse(
+      (_seen, reply, count) => steps[count - 1](reply),
+      "/responses",
+    );
+    await listener.until("stream.done");
+    await stream.post("tool-outputs", COLD);
+    await stream.post("cancel");
+    expect(requests[2].path).toBe("/responses/resp_2/cancel");
+  });
+
+  it("is sent for a stream that is deleted before its run has a name, whatever that name holds", async () => {
+    const { stream, requests } = await converse((_seen, reply, count) =>
+      count === 1 ? late(reply, azure("run/1").start) : reply.json(200, {}),
+    );
+    expect((await stream.delete()).status).toBe(204);
+    await expect.poll(() => requests[1]?.path).toBe("/threads/thread_1/runs/run%2F1/cancel");
   });
 
   it("stops an ingest", async () => {
@@ -305,7 +404,9 @@ describe("a Responses run", () => {
     it("gives up when resuming brings nothing but errors, again and again", async () => {
       const { listener, requests } = await converse(
         (_seen, reply, count) =>
-          reply.sse(count === 1 ? frames.slice(0, 6) : count % 2 ? [] : typed({ type: "error", message: "Not now" })),
+          count % 3 === 0
+            ? reply.raw(204, {})
+            : reply.sse(count === 1 ? frames.slice(0, 6) : typed({ type: "error", message: "Not now" })),
         "/responses",
       );
       expect((await listener.untilRunEnds()).data.error.code).toBe("upstream_cut");

@@ -92,3 +92,49 @@ it("keeps interleaved runs apart, and fails the one that the feed's end leaves o
     { id: "two", status: "failed", parts: [{ text: "xy" }] },
   ]);
 });
+
+it("resumes from an id that came alone, and drops the events without an id that it brings again", async () => {
+  const [b, c] = [frame("tick", '"b"'), frame("tick", '"c"')];
+  const legs = [`retry: 100\n${frame("tick", '"a"')}id: 7\n\n${b}`, b, b + c];
+  const { stream, requests } = follow((_seen, reply, count) =>
+    count > 3 ? reply.raw(204, {}) : reply.sse(legs[count - 1]),
+  );
+  const listener = await stream.ws();
+  await listener.until("unknown.tick", 3);
+  expect([told(listener), resumedFrom(requests.slice(0, 3))]).toEqual([
+    ["a", "b", "c"],
+    [undefined, "7", "7"],
+  ]);
+});
+
+it("remembers a 204 across a reset, until its audience has left", async () => {
+  const { stream, requests } = follow((_seen, reply) => reply.raw(204, {}));
+  await stream.ws();
+  await expect.poll(async () => [requests.length, (await stream.status()).upstream.state]).toEqual([1, "idle"]);
+  await stream.abortHub();
+  const listener = await stream.ws();
+  await sleep(300);
+  expect(requests).toHaveLength(1);
+  listener.close();
+  await sleep(2500);
+  await stream.ws();
+  await expect.poll(() => requests).toHaveLength(2);
+});
+
+it("lets go at the stored time, although it was reset meanwhile", async () => {
+  const { stream } = follow((_seen, reply) => reply.write(azure().opening.join("")));
+  const listener = await stream.ws();
+  await listener.until("message.created");
+  listener.close();
+  await expect.poll(async () => (await stream.status()).subscribers.total).toBe(0);
+  await stream.abortHub();
+  await expect.poll(async () => (await stream.history()).at(-1).kind, { timeout: 15_000 }).toBe("run.failed");
+  expect((await stream.status()).upstream.state).toBe("idle");
+});
+
+it("keeps the feed's own words about a refusal for the key holder", async () => {
+  const { stream } = follow((_seen, reply) => reply.raw(500, {}, "db-7.internal is down"));
+  const { data } = await (await stream.ws()).until("stream.error");
+  expect(data.message).toBe("The upstream answered 500. The relay keeps trying.");
+  expect((await stream.status()).upstream.lastError.message).toContain("db-7.internal");
+});

@@ -158,6 +158,23 @@ describe.concurrent("over time", () => {
     ]);
   });
 
+  it("does not expire under a run that is just starting", async ({ expect }) => {
+    const stream = brief.stream();
+    await stream.ingest(frame("old", 1));
+    await sleep(2000);
+    await start(
+      stream,
+      upstream.scene((_seen, reply) =>
+        reply
+          .write("")
+          .then(() => sleep(1500))
+          .then(() => reply.sse(a.text(["new"]))),
+      ),
+    );
+    const listener = await stream.ws("after=run&until=run");
+    expect((await listener.until("relay.end")).data.reason).toBe("run_ended");
+  });
+
   it("keeps ids and events across SIGKILL", async ({ expect }) => {
     const own = await startRelay();
     try {

@@ -120,6 +120,13 @@ describe("a request", () => {
   });
 });
 
+it("gets its refusal through to a caller who is still sending a large body", async () => {
+  const stream = relay.stream();
+  const scene = upstream.scene((_seen, reply) => reply.write(azure().opening.join("")));
+  await stream.post("runs", { upstream: "mock", path: scene.path, body: {} });
+  for (const _ of range(1, 8)) expect((await stream.ingest(frame("big", "x".repeat(9e6)))).status).toBe(409);
+});
+
 describe("a WebSocket client", () => {
   const filter = '{"type":"filter","kinds":[]}';
 

@@ -277,6 +277,13 @@ describe("a run that cannot be recovered", () => {
     expect(events.at(-1).data.error.message).toContain("No quota for [redacted]");
   });
 
+  it.each([
+    ["plain events", frame("tick", 1), "run.completed"],
+    ["only [DONE]", frame("", "[DONE]"), "run.failed"],
+  ])("ends also when the upstream sends %s", async (_name, text, kind) => {
+    expect((await runUntilItEnds((reply) => reply.sse(text))).at(-1)).toMatchObject({ kind, synthetic: true });
+  });
+
   it("is not cut while keepalives come", async () => {
     const frames = azure().text(["a"]);
     const events = await runUntilItEnds(async (reply) => {

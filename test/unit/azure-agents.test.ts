@@ -100,6 +100,15 @@ it.each([
   expect(last(frame("error", payload))).toMatchObject({ kind: "stream.error", runId: "run_1", data });
 });
 
+it("keeps a run's connection ids out of the errors of its steps and its stream", () => {
+  const error = { code: "x", message: "No /subscriptions/7." };
+  const run = a.run("queued", { tools: [{ bing: { connection_id: "/subscriptions/7" } }] });
+  expect(last(run, frame("thread.run.step.failed", { id: "s", last_error: error })).data.error.message).toBe(
+    "No [redacted].",
+  );
+  expect(last(run, frame("error", error)).data.message).toBe("No [redacted].");
+});
+
 it("gives one event for each content part", () => {
   const cited = {
     index: 0,

@@ -98,6 +98,20 @@ describe("Chat Completions", () => {
     ]);
   });
 
+  it("is not complete while one choice has not finished", () => {
+    const choices = [
+      { index: 0, delta: { content: "a" }, finish_reason: "stop" },
+      { index: 1, delta: { content: "Half a" } },
+    ];
+    expect(transcriptOf(normalize(chatChunk(choices)))).toMatchObject([{ status: "in_progress" }]);
+  });
+
+  it("reads content as a list of parts, and the older function_call", () => {
+    const delta = { content: [{ type: "text", text: "a" }], function_call: { name: "f", arguments: "{}" } };
+    const [{ parts }] = transcriptOf(normalize([chatChunk([{ delta }]), done]));
+    expect(parts).toMatchObject([{ text: "a" }, { call: { type: "function", name: "f", arguments: "{}" } }]);
+  });
+
   it("joins one tool index that comes twice in a chunk, and parts two calls that share an index", () => {
     const call = (id, name, text) => ({ index: 0, id, function: { name, arguments: text } });
     const tool_calls = [call("c1", "f", "{"), call(undefined, undefined, "}"), call("c2", "g", "[]")];

@@ -19,7 +19,7 @@ const ACCEPTED = z.object({ stream: z.string(), cursor: z.string().describe("The
 
 const toolCallId = z.string().min(1);
 
-/** Checked, not copied: it goes to the upstream exactly as it came. */
+/** Checked but not rebuilt, so that every key reaches the upstream. */
 const upstreamBody = z.unknown().refine(isObject, "expected a JSON object").meta({ type: "object" }) as z.ZodType<Json>;
 
 /** The runtime retries some calls by itself, so a request without a key gets one of its own. */

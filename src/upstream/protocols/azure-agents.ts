@@ -2,7 +2,7 @@ import { RelayError } from "../../base/errors.ts";
 import { id, type Json, list } from "../../base/json.ts";
 import { catchUp, isRunObject } from "../../dialects/azure-catch-up.ts";
 import { nonEmpty } from "../../dialects/shapes.ts";
-import { beneath, pathOf } from "../urls.ts";
+import { extend, pathOf } from "../urls.ts";
 import type { Conversation, Protocol } from "./protocol.ts";
 
 /** 100 is the most that Azure gives in a page. */
@@ -43,7 +43,7 @@ function threadUrl({ upstream, url, run }: Conversation, ...segments: string[]):
   const project = new URL(url);
   project.pathname =
     /^(.*)\/threads(\/[^/]+)?\/runs\/?$/.exec(url.pathname)?.[1] ?? new URL(upstream.config.url).pathname;
-  return beneath(project, pathOf("threads", run.threadId ?? "", ...segments));
+  return extend(project, pathOf("threads", run.threadId ?? "", ...segments));
 }
 
 const runUrl = (conversation: Conversation, ...segments: string[]): URL =>
@@ -60,7 +60,7 @@ async function readAll(
   // A list that names a page twice would never end.
   for (let after: string | undefined; !asked.has(after); ) {
     asked.add(after);
-    const url = beneath(base, `?${new URLSearchParams({ ...query, ...PAGE, ...(after && { after }) })}`);
+    const url = extend(base, `?${new URLSearchParams({ ...query, ...PAGE, ...(after && { after }) })}`);
     const page = await upstream.json({ method: "GET", url }, signal);
     items.push(...list(page.data));
     if (page.has_more !== true) break;

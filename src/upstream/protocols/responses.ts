@@ -1,6 +1,6 @@
 import { obj } from "../../base/json.ts";
 import { Composer, type Turn } from "../../dialects/composer.ts";
-import { beneath, pathOf } from "../urls.ts";
+import { extend, pathOf } from "../urls.ts";
 import type { Conversation, Protocol } from "./protocol.ts";
 
 export const responses: Protocol = {
@@ -35,7 +35,7 @@ export const responses: Protocol = {
   cancel(conversation) {
     const turn = turnOf(conversation);
     if (!turn?.background || turn.waiting) return undefined;
-    return { method: "POST", url: beneath(conversation.url, pathOf(turn.responseId, "cancel")) };
+    return { method: "POST", url: extend(conversation.url, pathOf(turn.responseId, "cancel")) };
   },
 
   streamsCancellation: false,
@@ -45,10 +45,11 @@ export const responses: Protocol = {
     return Boolean(turn?.background && !turn.waiting && turn.sequence !== undefined);
   },
 
-  recover(conversation, signal) {
+  async recover(conversation, signal) {
     const { responseId = "", sequence } = turnOf(conversation) ?? {};
-    const url = beneath(conversation.url, `${pathOf(responseId)}?stream=true&starting_after=${sequence}`);
-    return conversation.upstream.stream({ method: "GET", url }, signal);
+    const url = extend(conversation.url, `${pathOf(responseId)}?stream=true&starting_after=${sequence}`);
+    // A 204 is a response that brought nothing, and counts as a failed try.
+    return (await conversation.upstream.stream({ method: "GET", url }, signal)) ?? new Blob([]).stream();
   },
 };
 
