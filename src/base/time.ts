@@ -1,3 +1,5 @@
+const TRIES = 3;
+
 /** Resolves after `ms`, or at once when the signal aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
@@ -22,6 +24,22 @@ export async function atMost(ms: number, promise: Promise<unknown>): Promise<voi
 /** Milliseconds before the next try: doubling up to `ceiling`, with jitter so that callers spread out. */
 export function backoff(failures: number, first: number, ceiling: number): number {
   return Math.min(first * 2 ** (failures - 1), ceiling) * (0.5 + Math.random() / 2);
+}
+
+/** Makes a call up to `TRIES` times. `waitAfter` gives the milliseconds before the next try, or nothing to give up. */
+export async function retry<T>(
+  call: () => Promise<T>,
+  waitAfter: (error: unknown, failures: number) => number | undefined,
+): Promise<T> {
+  for (let failures = 1; ; failures++) {
+    try {
+      return await call();
+    } catch (error) {
+      const wait = failures < TRIES ? waitAfter(error, failures) : undefined;
+      if (wait === undefined) throw error;
+      await sleep(wait);
+    }
+  }
 }
 
 export function earliest(...times: (number | undefined)[]): number | undefined {

@@ -5,7 +5,7 @@ import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, withinCeiling } from "../events/filter.ts";
 import type { Failure } from "../events/types.ts";
 import type { FormatName, Subscription } from "../fanout/subscription.ts";
-import { upstreamsOf } from "../upstream/config.ts";
+import { upstreamsIfValid } from "../upstream/config.ts";
 import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
 
@@ -28,6 +28,12 @@ export const READ_QUERY = KINDS_QUERY.extend({
 export const LIVE_QUERY = READ_QUERY.extend({
   hello: flag("Begin with `relay.open`, which holds the cursor that this connection starts from."),
 });
+
+/** The stream may be one that should be followed. The details are for the key holder. */
+const MISCONFIGURED: Failure = {
+  code: "misconfigured",
+  message: "UPSTREAMS is not valid, so no feed is followed. GET /v1/upstreams tells why.",
+};
 
 /** Checks a read request against the reader's rights. An object trusts what comes out of here. */
 export async function subscriptionOf(
@@ -56,19 +62,6 @@ export async function subscriptionOf(
     hello,
     ceiling,
     expiresAt,
-    warning: warningOf(c),
+    warning: upstreamsIfValid(c.env) ? undefined : MISCONFIGURED,
   };
-}
-
-/** The stream may be one that should be followed. The details are for the key holder. */
-function warningOf(c: RelayContext): Failure | undefined {
-  try {
-    upstreamsOf(c.env);
-    return undefined;
-  } catch {
-    return {
-      code: "misconfigured",
-      message: "UPSTREAMS is not valid, so no feed is followed. GET /v1/upstreams tells why.",
-    };
-  }
 }

@@ -1,7 +1,7 @@
 import { RelayError } from "../base/errors.ts";
 import { settingsOf, type Vars } from "../base/settings.ts";
 import type { Log } from "../log/log.ts";
-import { type UpstreamConfig, upstreamFollowedBy } from "../upstream/config.ts";
+import { upstreamFollowedBy } from "../upstream/config.ts";
 import { Follower } from "../upstream/follower.ts";
 import type { KeepAlive, Source } from "../upstream/journal.ts";
 import { Recorder } from "../upstream/recorder.ts";
@@ -24,7 +24,7 @@ export class Intake {
   readonly #runner: Runner | undefined;
 
   constructor(stream: string, log: Log, vars: Vars, hooks: IntakeHooks) {
-    const feed = feedOf(vars, stream);
+    const feed = upstreamFollowedBy(vars, stream);
     this.journal = new BatchedJournal(log, hooks);
     this.followed = feed?.name;
     const recorder = new Recorder(this.journal, feed !== undefined);
@@ -47,14 +47,5 @@ export class Intake {
   close(reason: RelayError): void {
     this.journal.close(reason);
     this.source.close();
-  }
-}
-
-/** A mistake in `UPSTREAMS` must not lock readers out of what is stored. The Worker tells them of it. */
-function feedOf(vars: Vars, stream: string): UpstreamConfig | undefined {
-  try {
-    return upstreamFollowedBy(vars, stream);
-  } catch {
-    return undefined;
   }
 }

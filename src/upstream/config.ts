@@ -49,6 +49,15 @@ export const upstreamsOf = oncePerVars((vars): Record<string, UpstreamConfig> =>
   return Object.fromEntries(Object.entries(table).map(([name, config]) => [name, { ...config, name }]));
 });
 
+/** For readers and stored runs, which a mistake in `UPSTREAMS` must not lock out. */
+export function upstreamsIfValid(vars: Vars): Record<string, UpstreamConfig> | undefined {
+  try {
+    return upstreamsOf(vars);
+  } catch {
+    return undefined;
+  }
+}
+
 export function upstreamNamed(vars: Vars, name: string): UpstreamConfig {
   const upstreams = upstreamsOf(vars);
   const config = lookup(upstreams, name);
@@ -58,5 +67,5 @@ export function upstreamNamed(vars: Vars, name: string): UpstreamConfig {
 }
 
 export function upstreamFollowedBy(vars: Vars, stream: string): UpstreamConfig | undefined {
-  return Object.values(upstreamsOf(vars)).find(({ follow }) => follow && matchesStream(follow, stream));
+  return Object.values(upstreamsIfValid(vars) ?? {}).find(({ follow }) => follow && matchesStream(follow, stream));
 }

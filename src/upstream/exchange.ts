@@ -1,14 +1,14 @@
 // One HTTP exchange with a service, and its failures in words.
 
 import { readBounded } from "../base/body.ts";
-import { attempt, messageOf, type Problem, RelayError, unwrap } from "../base/errors.ts";
+import { messageOf, type Problem, RelayError } from "../base/errors.ts";
 import { isObject, parseJson, str } from "../base/json.ts";
 import { KiB } from "../base/limits.ts";
 import { redact, toText } from "../base/text.ts";
-import { atMost, backoff, sleep } from "../base/time.ts";
+import { atMost, backoff, retry } from "../base/time.ts";
 import { readFailure } from "../dialects/shapes.ts";
 
-const TRIES = 3;
+const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
 const LONGEST_WAIT_MS = 5000;
 
 export interface Peer {
@@ -88,15 +88,16 @@ export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
   return status === 408 || status === 429 || status >= 500;
 }
 
+/** The upstream's `Retry-After`, as far as it is honoured. */
+export const askedWaitMs = ({ retryAfter = 0 }: Problem): number => Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
+
 /** Repeats a call that is safe to repeat, for as long as a caller can be kept waiting. */
-export async function persist<T>(call: () => Promise<T>): Promise<T> {
-  for (let failures = 1; ; failures++) {
-    const outcome = await attempt(call);
-    if ("value" in outcome) return outcome.value;
-    const askedMs = (outcome.problem.retryAfter ?? 0) * 1000;
-    if (!isPassing(outcome.problem) || failures >= TRIES || askedMs > LONGEST_WAIT_MS) return unwrap(outcome);
-    await sleep(askedMs + backoff(failures, 250, LONGEST_WAIT_MS));
-  }
+export function persist<T>(call: () => Promise<T>): Promise<T> {
+  return retry(call, (error, failures) => {
+    if (!(error instanceof RelayError) || !isPassing(error.problem)) return undefined;
+    const asked = askedWaitMs(error.problem);
+    return asked > LONGEST_WAIT_MS ? undefined : asked + backoff(failures, 250, LONGEST_WAIT_MS);
+  });
 }
 
 /** Whether the upstream may have acted on a request that failed. */

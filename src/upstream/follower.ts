@@ -1,7 +1,7 @@
 import { attempt } from "../base/errors.ts";
 import { backoff, earliest, sleep } from "../base/time.ts";
 import type { RawFrame } from "../events/types.ts";
-import { publicly } from "./exchange.ts";
+import { askedWaitMs, publicly } from "./exchange.ts";
 import { FeedPosition, IDS_REMEMBERED } from "./feed-position.ts";
 import { type KeepAlive, type Source, WATCHDOG_MS } from "./journal.ts";
 import { readBody } from "./read-body.ts";
@@ -72,13 +72,12 @@ export class Follower implements Source {
       let askedMs = 0;
       if ("problem" in outcome) {
         const { problem } = outcome;
-        const { code, retryAfter = 0 } = problem;
         if (!isOutageTold) {
-          recorder.record((out) => out.report(code, `${publicly(problem)} The relay keeps trying.`));
+          recorder.record((out) => out.report(problem.code, `${publicly(problem)} The relay keeps trying.`));
           recorder.noteFailure(problem);
         }
         isOutageTold = true;
-        askedMs = Math.min(retryAfter * 1000, RETRY_MS.most);
+        askedMs = askedWaitMs(problem);
         failures++;
       } else if (outcome.value) {
         await this.#read(outcome.value, signal, isReturning);
@@ -151,11 +150,12 @@ export class Follower implements Source {
 
   /** With a cause, the open runs cannot go on later and fail. */
   #stop(cause: string | undefined): void {
-    this.#recorder.record((out) => {
-      if (!cause) return;
-      out.end();
-      for (const run of out.runs.open.values()) if (run.status !== "requires_action") out.failRun(run.id, cause);
-    });
+    if (cause) {
+      this.#recorder.record((out) => {
+        out.end();
+        for (const run of out.runs.open.values()) if (run.status !== "requires_action") out.failRun(run.id, cause);
+      });
+    }
     this.#recorder.state.phase = "idle";
     this.#recorder.journal.commit();
   }

@@ -20,12 +20,14 @@ export interface Tally {
   lastKind?: string;
 }
 
+const emptyTally = (): Tally => ({ events: 0, ofRuns: 0, errors: 0, skipped: 0 });
+
 /** Joins the normalizer to the journal: frames become stored events, and the stored state follows them. */
 export class Recorder implements FrameSink {
   readonly journal: Journal;
-  tally: Tally = { events: 0, ofRuns: 0, errors: 0, skipped: 0 };
+  tally: Tally = emptyTally();
   /** An upstream that echoes its credentials must not hand them to subscribers. */
-  secrets: readonly string[] = [];
+  #secrets: readonly string[] = [];
   readonly #interleaved: boolean;
   #normalizer: Normalizer | undefined;
   #drafts: Draft[] = [];
@@ -45,9 +47,15 @@ export class Recorder implements FrameSink {
     return this.#normalizer;
   }
 
+  /** The run that the upstream has accepted and not named yet. */
+  get expectedRun(): SourceState["run"] {
+    const { run } = this.state;
+    return run?.active && !run.id ? run : undefined;
+  }
+
   beginResponse(dialect: DialectName | undefined, secrets: readonly string[] = []): void {
-    this.tally = { events: 0, ofRuns: 0, errors: 0, skipped: 0 };
-    this.secrets = secrets;
+    this.tally = emptyTally();
+    this.#secrets = secrets;
     this.normalizer.dialect = dialect;
     if (!this.#interleaved) this.normalizer.runs.forgetEnded();
   }
@@ -59,12 +67,12 @@ export class Recorder implements FrameSink {
   }
 
   frame({ event, data }: RawFrame, id?: string): void {
-    const raw = { event: redact(event, this.secrets), data: redact(data, this.secrets) };
+    const raw = { event: redact(event, this.#secrets), data: redact(data, this.#secrets) };
     this.record((normalizer) => normalizer.read(raw), raw, id);
   }
 
   skip(name: string): void {
-    this.record((normalizer) => normalizer.skip(redact(name, this.secrets)));
+    this.record((normalizer) => normalizer.skip(redact(name, this.#secrets)));
   }
 
   /** Appends all that `work` emits as one unit, so the stored state never stands in the middle of a frame. */
@@ -97,7 +105,7 @@ export class Recorder implements FrameSink {
     const { state, tally } = this;
     const before = this.journal.head + this.#drafts.length;
     if (opensRun) {
-      const expected = state.run?.active && !state.run.id ? state.run : undefined;
+      const expected = this.expectedRun;
       if (!expected) state.origin = undefined;
       state.run = { id: draft.runId, after: expected?.after ?? before, active: true };
       state.openAfter ??= before;

@@ -3,7 +3,7 @@ import { settingsOf, type Vars } from "../base/settings.ts";
 import { backoff, sleep } from "../base/time.ts";
 import { newRunId } from "../dialects/composer.ts";
 import type { RunProgress } from "../dialects/progress.ts";
-import { isPassing, publicly } from "./exchange.ts";
+import { askedWaitMs, isPassing, publicly } from "./exchange.ts";
 import { type KeepAlive, type Source, type SourceState, WATCHDOG_MS } from "./journal.ts";
 import { type Control, controlOf } from "./protocols/registry.ts";
 import { type ReadResult, readBody } from "./read-body.ts";
@@ -12,7 +12,6 @@ import type { Recorder } from "./recorder.ts";
 const NAMING_MS = 3000;
 const POLL_MS = 1000;
 const MOST_FAILURES = 7;
-const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
 /** After the upstream's last event, it has this long to close its response. */
 export const CLOSING_MS = 1000;
 /** A recording's run expired long ago. It gets Azure's usual ten minutes from now. */
@@ -168,7 +167,7 @@ export class Supervisor implements Source {
   }
 
   get #isExpecting(): boolean {
-    return Boolean(this.#state.run?.active && !this.#state.run.id);
+    return this.#recorder.expectedRun !== undefined;
   }
 
   get #unfinished(): RunProgress[] {
@@ -217,10 +216,8 @@ export class Supervisor implements Source {
   }
 
   #failedToRecover(problem: Problem, recovery: { cause: string; failures: number }): void {
-    const { retryAfter = 0 } = problem;
     if (isPassing(problem) && recovery.failures < MOST_FAILURES) {
-      const asked = Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
-      this.#retryIn(asked + backoff(recovery.failures, 500, 30_000), recovery);
+      this.#retryIn(askedWaitMs(problem) + backoff(recovery.failures, 500, 30_000), recovery);
     } else {
       this.#state.recovery = { ...recovery, failures: MOST_FAILURES };
       this.conclude(`${recovery.cause} Recovery failed. ${publicly(problem)}`);

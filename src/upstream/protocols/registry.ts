@@ -1,6 +1,7 @@
+import { lookup } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
 import type { DialectName } from "../../dialects/registry.ts";
-import { type UpstreamConfig, upstreamNamed } from "../config.ts";
+import { upstreamsIfValid } from "../config.ts";
 import type { Recorder } from "../recorder.ts";
 import { Upstream } from "../upstream.ts";
 import { beneath } from "../urls.ts";
@@ -18,16 +19,8 @@ export function controlOf(recorder: Recorder, vars: Vars): Control | undefined {
   const { origin, dialect } = recorder.state;
   const run = recorder.normalizer.runs.current;
   const protocol = dialect && PROTOCOLS[dialect];
-  const config = origin && stillConfigured(vars, origin.upstream);
+  // A deploy can remove or break the upstream of a run that is under way.
+  const config = origin && lookup(upstreamsIfValid(vars) ?? {}, origin.upstream);
   if (!config || !run || !protocol) return undefined;
   return { protocol, upstream: new Upstream(config, vars), url: beneath(config.url, origin.path), run, recorder };
-}
-
-/** A deploy can remove or break the upstream of a run that is under way. */
-function stillConfigured(vars: Vars, name: string): UpstreamConfig | undefined {
-  try {
-    return upstreamNamed(vars, name);
-  } catch {
-    return undefined;
-  }
 }
