@@ -2,9 +2,9 @@ import { once } from "node:events";
 import type { Profiler } from "node:inspector";
 import { setTimeout as sleep } from "node:timers/promises";
 import { WebSocket } from "ws";
+import type { Workerd } from "../harness/workerd.ts";
 import { Calls } from "./calls.ts";
 import { MB } from "./usage.ts";
-import type { Workerd } from "./workerd.ts";
 
 const HEAP_SAMPLE_MS = 500;
 

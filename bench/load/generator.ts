@@ -1,7 +1,7 @@
 import { fork } from "node:child_process";
 import { join } from "node:path";
+import { own } from "../../harness/leftovers.ts";
 import { Calls } from "../calls.ts";
-import { own } from "../leftovers.ts";
 import type { Audience } from "./audience.ts";
 import type { Call, Method, Reply } from "./process.ts";
 

@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { availableParallelism, cpus, release, totalmem, type } from "node:os";
 import { join } from "node:path";
+import { ROOT } from "../../harness/workerd.ts";
 import { nchanVersion } from "../systems/nchan.ts";
-import { ROOT } from "../workerd.ts";
 import { section } from "./format.ts";
 
 const PACKAGES = ["workerd", "hono", "partyserver"];

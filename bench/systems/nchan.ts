@@ -4,7 +4,7 @@ import { existsSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { own, removeFolder, tempFolder } from "../leftovers.ts";
+import { own, removeFolder, tempFolder } from "../../harness/leftovers.ts";
 import { type Server, type System, socketPublisher } from "./system.ts";
 
 // Debian keeps nginx where only root's PATH looks.

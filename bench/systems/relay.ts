@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
+import { type Bundle, bundleRelay, startWorkerd } from "../../harness/workerd.ts";
 import { Inspector } from "../inspector.ts";
-import { type Bundle, bundleRelay, startWorkerd } from "../workerd.ts";
 import type { Server, System } from "./system.ts";
 import { startUpstream } from "./upstream.ts";
 

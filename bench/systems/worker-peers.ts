@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { build } from "esbuild";
-import { deployment, startWorkerd } from "../workerd.ts";
+import { deployment, startWorkerd } from "../../harness/workerd.ts";
 import { type Server, type System, socketPublisher } from "./system.ts";
 
 /** Runs a file of `workers/` on the relay's workerd, with the relay's compatibility date. */

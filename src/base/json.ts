@@ -2,8 +2,11 @@ import { LIMITS } from "./limits.ts";
 
 export type Json = Record<string, unknown>;
 
+/** Source text access is in every runtime that the relay supports, and not yet in TypeScript's library. */
+const { rawJSON, isRawJSON } = JSON as unknown as { rawJSON(text: string): object; isRawJSON(value: unknown): boolean };
+
 export const isObject = (value: unknown): value is Json =>
-  typeof value === "object" && value !== null && !Array.isArray(value);
+  typeof value === "object" && value !== null && !Array.isArray(value) && !isRawJSON(value);
 
 // Readers for JSON of unknown shape: a value of the wrong type reads as absent.
 export const obj = (value: unknown): Json => (isObject(value) ? value : {});
@@ -32,6 +35,22 @@ export function parseJson(text: string): Parsed {
   } catch {
     return { fault: "is not valid JSON" };
   }
+}
+
+/** Whether `JSON.parse` might round a number in this text. */
+export const mayRound = (text: string): boolean => /\d{16}/.test(text);
+
+/**
+ * Like `parseJson`, for JSON that is passed on and not read: an integer above 2^53 becomes an opaque value that
+ * `JSON.stringify` writes with all its digits. Such a value cannot be cloned, so it crosses to an object as text.
+ */
+export function parseExact(text: string): Parsed {
+  const parsed = parseJson(text);
+  return parsed.fault || !mayRound(text) ? parsed : { value: JSON.parse(text, keepDigits) };
+}
+
+function keepDigits(_key: string, value: unknown, { source = "" }: { source?: string } = {}): unknown {
+  return !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? rawJSON(source) : value;
 }
 
 /** Most events have too few brackets to be too deep, and this tells faster than the scan. */

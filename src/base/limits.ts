@@ -10,6 +10,10 @@ export const LIMITS = {
   /** Text kept in memory to repeat in the closing events of open messages and tool calls. */
   keptChars: 16 * MiB,
   requestBytes: 8 * MiB,
+  /** One published event, or a command's `message`. */
+  publishedBytes: MiB,
+  publishedEvents: 100,
+  transcriptBytes: 8 * MiB,
   filterTerms: 64,
   filterChars: 4 * KiB,
   historyEvents: 1000,

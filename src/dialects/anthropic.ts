@@ -1,8 +1,8 @@
 import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
-import { Composer, type Ending, streamingTurn } from "./composer.ts";
-import type { Dialect, Output } from "./dialect.ts";
-import { isError, passOn, plain, reportError, reportNoObject } from "./plain.ts";
-import { asText, nonEmpty, readCitation, readDetails } from "./shapes.ts";
+import { Composer, type Ending, streamingTurn } from "../normalize/composer.ts";
+import type { Dialect, Output } from "../normalize/dialect.ts";
+import { isError, passOn, plain, reportError, reportNoObject } from "../normalize/plain.ts";
+import { asText, nonEmpty, readCitation, readDetails } from "../normalize/shapes.ts";
 
 const ENDING_BY_STOP_REASON: Record<string, Ending> = {
   max_tokens: { status: "incomplete", reason: "max_tokens" },

@@ -2,10 +2,10 @@ import { id, int, isObject, type Json, list, obj, str } from "../base/json.ts";
 import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../events/kinds.ts";
 import type { Action, Draft, Failure, ToolCall } from "../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../events/wire-names.ts";
-import type { Dialect } from "./dialect.ts";
-import { plain, reportNoObject } from "./plain.ts";
-import { connectionIdsIn } from "./scrub.ts";
-import { defined, joinContent, readContent, readFailure, readToolCall, readUsage } from "./shapes.ts";
+import type { Dialect } from "../normalize/dialect.ts";
+import { plain, reportNoObject } from "../normalize/plain.ts";
+import { connectionIdsIn } from "../normalize/scrub.ts";
+import { defined, joinContent, readContent, readFailure, readToolCall, readUsage } from "../normalize/shapes.ts";
 
 export const azureAgents: Dialect = {
   recognises: ({ name }) => name.startsWith("thread.") && KIND_BY_WIRE_NAME.has(name),

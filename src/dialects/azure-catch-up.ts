@@ -3,11 +3,11 @@
 import { id, type Json } from "../base/json.ts";
 import { isOpenStatus, KINDS, type MessageKind, type RunKind, type StepKind } from "../events/kinds.ts";
 import type { Draft } from "../events/types.ts";
+import type { Output } from "../normalize/dialect.ts";
+import { missingDeltas, missingFragment, type RunProgress } from "../normalize/progress.ts";
+import { connectionIdsIn } from "../normalize/scrub.ts";
+import { readContent } from "../normalize/shapes.ts";
 import { readMessage, readRun, readStep } from "./azure-agents.ts";
-import type { Output } from "./dialect.ts";
-import { missingDeltas, missingFragment, type RunProgress } from "./progress.ts";
-import { connectionIdsIn } from "./scrub.ts";
-import { readContent } from "./shapes.ts";
 
 export interface Snapshot {
   run: Json;

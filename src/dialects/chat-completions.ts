@@ -1,8 +1,8 @@
 import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
-import { Composer, type Ending, streamingTurn, type Turn } from "./composer.ts";
-import { type Dialect, DONE, type Output } from "./dialect.ts";
-import { isError, passOn, reportError } from "./plain.ts";
-import { joinContent, nonEmpty, readCitation, readContent, readToolCall, readUsage } from "./shapes.ts";
+import { Composer, type Ending, streamingTurn, type Turn } from "../normalize/composer.ts";
+import { type Dialect, DONE, type Output } from "../normalize/dialect.ts";
+import { isError, passOn, reportError } from "../normalize/plain.ts";
+import { joinContent, nonEmpty, readCitation, readContent, readToolCall, readUsage } from "../normalize/shapes.ts";
 
 const ENDING_BY_FINISH_REASON: Record<string, Ending> = {
   length: { status: "incomplete", reason: "max_tokens" },

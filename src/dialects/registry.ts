@@ -1,7 +1,8 @@
+import type { Dialect } from "../normalize/dialect.ts";
+import { Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
 import { anthropic } from "./anthropic.ts";
 import { azureAgents } from "./azure-agents.ts";
 import { chatCompletions } from "./chat-completions.ts";
-import type { Dialect } from "./dialect.ts";
 import { responses } from "./responses.ts";
 
 export const DIALECTS = {
@@ -14,3 +15,6 @@ export const DIALECTS = {
 export type DialectName = keyof typeof DIALECTS;
 
 export const DIALECT_NAMES = Object.keys(DIALECTS) as DialectName[];
+
+export const createNormalizer = (sink: Sink, options?: NormalizerOptions): Normalizer =>
+  new Normalizer(DIALECTS, sink, options);

@@ -1,9 +1,9 @@
 import { id, int, isObject, type Json, list, lookup, obj, str } from "../base/json.ts";
 import type { TerminalStatus } from "../events/kinds.ts";
 import type { ToolCall } from "../events/types.ts";
-import { Composer, type Ending, streamingTurn, type Turn } from "./composer.ts";
-import { type Dialect, DONE, type Frame, type Output } from "./dialect.ts";
-import { isError, passOn, reportError, reportNoObject } from "./plain.ts";
+import { Composer, type Ending, streamingTurn, type Turn } from "../normalize/composer.ts";
+import { type Dialect, DONE, type Frame, type Output } from "../normalize/dialect.ts";
+import { isError, passOn, reportError, reportNoObject } from "../normalize/plain.ts";
 import {
   asText,
   defined,
@@ -13,7 +13,7 @@ import {
   readFailure,
   readToolCall,
   readUsage,
-} from "./shapes.ts";
+} from "../normalize/shapes.ts";
 
 const STATUS_BY_LAST_EVENT: Record<string, TerminalStatus> = {
   "response.completed": "completed",

@@ -2,7 +2,7 @@ import { RelayError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { nearest, quote } from "../base/text.ts";
 import { KINDS } from "./kinds.ts";
-import { KIND_BY_WIRE_NAME, unknownKind } from "./wire-names.ts";
+import { KIND_BY_WIRE_NAME, plainName } from "./wire-names.ts";
 
 /** Sorted lower-case patterns: a kind, `family.*` or `*`. A kind passes if one includes it and none excludes it. */
 export interface Filter {
@@ -13,10 +13,9 @@ export interface Filter {
 export const EVERYTHING: Filter = { include: ["*"], exclude: [] };
 
 const FAMILIES: [spelling: string, family: string][] = [
-  ...["thread", "run", "step", "message", "reasoning", "stream", "unknown"].map((name): [string, string] => [
-    name,
-    name,
-  ]),
+  ...["thread", "run", "step", "message", "reasoning", "stream", "user", "app", "overview", "unknown"].map(
+    (name): [string, string] => [name, name],
+  ),
   ["thread.run", "run"],
   ["thread.run.step", "step"],
   ["thread.message", "message"],
@@ -50,8 +49,8 @@ function toPattern(term: string): string {
   const lower = term.toLowerCase();
   const pattern = lower === "*" ? lower : PATTERN_BY_SPELLING.get(lower);
   if (pattern) return pattern;
-  const name = /^unknown\.(.+?)(\.\*)?$/.exec(term)?.[1];
-  if (name && unknownKind(name) === `unknown.${name}`) return lower;
+  const name = /^(?:unknown|app)\.(.+?)(\.\*)?$/i.exec(term)?.[1];
+  if (name && plainName(name) === name) return lower;
   const suggestion = nearest(term, [...SPELLINGS.keys()]);
   throw new RelayError("bad_filter", `No event has the kind ${quote(term)}. Did you mean "${suggestion}"?`);
 }

@@ -9,7 +9,7 @@ export type RunKind = `run.${(typeof RUN_PHASES)[number]}`;
 export type StepKind = `step.${(typeof STEP_PHASES)[number]}`;
 export type MessageKind = `message.${(typeof MESSAGE_PHASES)[number]}`;
 
-/** Every kind but `unknown.<name>`, which is an open set. */
+/** Every kind but `unknown.<name>` and `app.<name>`, which are open sets. */
 export const KINDS = [
   "thread.created",
   ...RUN_PHASES.map((phase) => `run.${phase}` as const),
@@ -20,10 +20,12 @@ export const KINDS = [
   "reasoning.delta",
   "stream.error",
   "stream.done",
+  "user.message",
+  "overview.run",
 ] as const;
 
 export type KnownKind = (typeof KINDS)[number];
-export type Kind = KnownKind | `unknown.${string}`;
+export type Kind = KnownKind | `unknown.${string}` | `app.${string}`;
 
 const TERMINAL_KINDS = new Set(TERMINAL_STATUSES.map((status) => `run.${status}`));
 

@@ -20,6 +20,8 @@ export interface ToolCall {
   arguments?: string;
   output?: string;
   details?: Record<string, unknown>;
+  /** Set once a call that needed approval was approved or denied. */
+  approved?: boolean;
 }
 
 export interface Citation {
@@ -48,6 +50,12 @@ export interface Action {
   /** `submit_tool_outputs` or `submit_tool_approval`. */
   type: string;
   toolCalls: ToolCall[];
+}
+
+/** The answers to the calls of a waiting run. An output is text, or JSON where the tool's protocol wants structure. */
+export interface Answers {
+  outputs: { toolCallId: string; output: unknown }[];
+  approvals: { toolCallId: string; approve: boolean }[];
 }
 
 export interface RunData {
@@ -89,6 +97,27 @@ export interface MessageDelta {
   files?: FileRef[];
 }
 
+/** A file that a user attached. The relay stores its address and never loads it. */
+export interface UserFile {
+  url?: string;
+  fileId?: string;
+  mediaType?: string;
+  filename?: string;
+}
+
+export interface UserMessage {
+  id: string;
+  text: string;
+  userId?: string;
+  files?: UserFile[];
+}
+
+/** What the stream `@overview` tells of a run on another stream. */
+export interface RunSummary extends Pick<RunData, "status" | "model" | "usage" | "error"> {
+  stream: string;
+  runId: string;
+}
+
 export interface Ids {
   threadId?: string;
   runId?: string;
@@ -108,6 +137,9 @@ export type Draft = Ids & { synthetic?: true } & (
     | Each<"message.delta", MessageDelta>
     | Each<"reasoning.delta", { index: number; text: string }>
     | Each<"stream.error", Failure>
+    | Each<"user.message", UserMessage>
+    | Each<"overview.run", RunSummary>
+    | Each<`app.${string}`, unknown>
     | Each<`unknown.${string}`, unknown>
   );
 

@@ -1,4 +1,4 @@
-import { KINDS, type Kind, type KnownKind } from "./kinds.ts";
+import { KINDS, type KnownKind } from "./kinds.ts";
 
 const WIRE_PREFIX_BY_FAMILY: Record<string, string> = {
   thread: "thread.",
@@ -20,6 +20,8 @@ export const KIND_BY_WIRE_NAME: ReadonlyMap<string, KnownKind> = new Map(
 const UNSAFE_IN_NAME = /[^\p{L}\p{N}_.:/-]/gu;
 
 /** The name comes from outside and ends up in SSE fields and filters, so it keeps only plain characters. */
-export function unknownKind(name: string): Kind & `unknown.${string}` {
-  return `unknown.${name.slice(0, 128).replace(UNSAFE_IN_NAME, "_") || "message"}`;
-}
+export const plainName = (name: string): string => name.slice(0, 128).replace(UNSAFE_IN_NAME, "_") || "message";
+
+export const unknownKind = (name: string): `unknown.${string}` => `unknown.${plainName(name)}`;
+
+export const appKind = (name: string): `app.${string}` => `app.${plainName(name)}`;

@@ -1,12 +1,12 @@
 import { KiB, LIMITS, MiB } from "../base/limits.ts";
 import { earliest } from "../base/time.ts";
 import { NO_EPOCH } from "../events/cursor.ts";
+import { endNotice } from "../events/endings.ts";
 import type { Filter } from "../events/filter.ts";
 import type { EndReason } from "../events/types.ts";
 import type { Entry } from "../log/entry.ts";
 import type { Position, ReadPage } from "./backlog.ts";
 import { CatchUp, type Host } from "./catch-up.ts";
-import { endNotice } from "./endings.ts";
 import { Pages } from "./pages.ts";
 import { type Rendered, render } from "./render.ts";
 import type { Subscriber } from "./subscriber.ts";

@@ -1,9 +1,9 @@
 import { MiB } from "../base/limits.ts";
 import { eventId } from "../events/cursor.ts";
+import { compactEntries, jsonOf, select } from "../formats/select.ts";
 import { type Entry, sizeOf } from "../log/entry.ts";
 import type { Log } from "../log/log.ts";
 import { type Position, startOf } from "./backlog.ts";
-import { compactEntries, jsonOf, select } from "./select.ts";
 import type { Subscription } from "./subscription.ts";
 
 /** A page stops early when it has looked through this much, so a sparse filter cannot hold the object up. */

@@ -1,7 +1,7 @@
 import { toBytes } from "../base/text.ts";
+import type { Context, Encoded } from "../formats/format.ts";
+import { FORMATS } from "../formats/registry.ts";
 import type { Entry } from "../log/entry.ts";
-import type { Context, Encoded } from "./formats/format.ts";
-import { FORMATS } from "./formats/registry.ts";
 import type { Payload } from "./transports/transport.ts";
 
 /** Entries as one view's transport takes them, made once for all who share the view. */

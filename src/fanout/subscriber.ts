@@ -1,5 +1,5 @@
 import type { Notice } from "../events/types.ts";
-import { FORMATS } from "./formats/registry.ts";
+import { FORMATS } from "../formats/registry.ts";
 import { keyOf, type Subscription } from "./subscription.ts";
 import type { Transport } from "./transports/transport.ts";
 

@@ -3,8 +3,8 @@
 import { waitUntil } from "cloudflare:workers";
 import { RelayError } from "../base/errors.ts";
 import { atMost } from "../base/time.ts";
+import { ENDINGS } from "../events/endings.ts";
 import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
-import { ENDINGS } from "../fanout/endings.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import { edgeName, toRequest } from "../objects/calls.ts";
 import type { RelayEnv } from "../objects/env.ts";

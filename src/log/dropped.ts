@@ -4,22 +4,21 @@ import type { Entry } from "./entry.ts";
 /** For each kind, the `seq` of its last event that retention dropped. It tells who really missed something. */
 export type Dropped = Record<string, number>;
 
-/** Unknown kinds are an open set; past this many kinds, they share one record. */
+/** Two families are open sets; past this many kinds, the new ones of each share one record. */
 const MOST_KINDS = 100;
-const OTHER_UNKNOWN = "unknown.*";
+const OPEN_FAMILY = /^(unknown|app)\./;
 
 export function withDropped(dropped: Dropped, entries: Iterable<Entry>): Dropped {
   const lastByKind = new Map(Object.entries(dropped));
   for (const { kind, seq } of entries) {
-    const overflows = kind.startsWith("unknown.") && !lastByKind.has(kind) && lastByKind.size >= MOST_KINDS;
-    lastByKind.set(overflows ? OTHER_UNKNOWN : kind, seq);
+    const family = !lastByKind.has(kind) && lastByKind.size >= MOST_KINDS && OPEN_FAMILY.exec(kind)?.[0];
+    lastByKind.set(family ? `${family}*` : kind, seq);
   }
   return Object.fromEntries(lastByKind);
 }
 
 export function missedAny(dropped: Dropped, filter: Filter, after: number): boolean {
-  const wantsSomeUnknown = filter.include.some((pattern) => pattern.startsWith("unknown."));
-  return Object.entries(dropped).some(
-    ([kind, seq]) => seq > after && (allows(filter, kind) || (kind === OTHER_UNKNOWN && wantsSomeUnknown)),
-  );
+  const wantsSomeOf = (kind: string): boolean =>
+    kind.endsWith("*") && filter.include.some((pattern) => pattern.startsWith(kind.slice(0, -1)));
+  return Object.entries(dropped).some(([kind, seq]) => seq > after && (allows(filter, kind) || wantsSomeOf(kind)));
 }

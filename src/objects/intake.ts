@@ -1,8 +1,8 @@
 import { RelayError } from "../base/errors.ts";
 import { settingsOf, type Vars } from "../base/settings.ts";
+import { Follower } from "../feeds/follower.ts";
 import type { Log } from "../log/log.ts";
 import { upstreamFollowedBy } from "../upstream/config.ts";
-import { Follower } from "../upstream/follower.ts";
 import type { KeepAlive, Source } from "../upstream/journal.ts";
 import { Recorder } from "../upstream/recorder.ts";
 import { Runner } from "../upstream/runner.ts";

@@ -6,7 +6,7 @@ import { isObject, parseJson, str } from "../base/json.ts";
 import { KiB } from "../base/limits.ts";
 import { redact, toText } from "../base/text.ts";
 import { atMost, backoff, retry } from "../base/time.ts";
-import { readFailure } from "../dialects/shapes.ts";
+import { readFailure } from "../normalize/shapes.ts";
 
 const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
 const LONGEST_WAIT_MS = 5000;

@@ -1,8 +1,8 @@
 // What the upstream side needs from storage, and what it keeps there.
 
-import type { Turn } from "../dialects/composer.ts";
 import type { DialectName } from "../dialects/registry.ts";
 import type { Draft, Failure, RawFrame, RelayEvent } from "../events/types.ts";
+import type { Turn } from "../normalize/composer.ts";
 
 export const PHASES = ["idle", "starting", "streaming", "recovering", "waiting", "following"] as const;
 

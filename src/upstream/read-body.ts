@@ -1,5 +1,5 @@
 import { LIMITS, MiB } from "../base/limits.ts";
-import { FrameReader, type FrameSink } from "./frame-reader.ts";
+import { FrameReader, type FrameSink } from "../normalize/frame-reader.ts";
 
 export interface Reading {
   sink: FrameSink;

@@ -1,11 +1,11 @@
 import type { Problem } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { redact } from "../base/text.ts";
-import { Normalizer } from "../dialects/normalizer.ts";
-import type { DialectName } from "../dialects/registry.ts";
+import { createNormalizer, type DialectName } from "../dialects/registry.ts";
 import { isOfRun, isTerminal } from "../events/kinds.ts";
 import type { Draft, RawFrame } from "../events/types.ts";
-import type { FrameSink } from "./frame-reader.ts";
+import type { FrameSink } from "../normalize/frame-reader.ts";
+import type { Normalizer } from "../normalize/normalizer.ts";
 import type { Journal, Recorded, SourceState } from "./journal.ts";
 
 /** What one upstream response has brought so far. */
@@ -111,7 +111,7 @@ export class Recorder implements FrameSink {
       state.openAfter ??= before;
     }
     if (isOfRun(draft.kind)) tally.ofRuns++;
-    if (isOfRun(draft.kind) && !draft.synthetic) state.dialect = this.normalizer.dialect;
+    if (isOfRun(draft.kind) && !draft.synthetic) state.dialect = this.normalizer.dialect as DialectName;
     if (draft.kind.startsWith("run.")) state.answered = undefined;
     if (isTerminal(draft.kind) && state.run && state.run.id === draft.runId) state.run.active = false;
     if (isTerminal(draft.kind) && this.normalizer.runs.open.size === 0) state.openAfter = undefined;
@@ -128,8 +128,8 @@ export class Recorder implements FrameSink {
 
   #restore(): Normalizer {
     const { dialect, turns, openAfter } = this.state;
-    const options = { dialect, turns, interleaved: this.#interleaved };
-    const normalizer = new Normalizer((draft, opensRun) => this.#note(draft, opensRun), options);
+    const options = { dialect, memory: { turns }, interleaved: this.#interleaved };
+    const normalizer = createNormalizer((draft, opensRun) => this.#note(draft, opensRun), options);
     const turn = this.#interleaved ? undefined : turns.at(-1);
     for (const { event, mark } of openAfter === undefined ? [] : this.journal.replay(openAfter)) {
       normalizer.runs.observe(event);

@@ -1,8 +1,8 @@
 import { attempt, type Problem } from "../base/errors.ts";
 import { settingsOf, type Vars } from "../base/settings.ts";
 import { backoff, sleep } from "../base/time.ts";
-import { newRunId } from "../dialects/composer.ts";
-import type { RunProgress } from "../dialects/progress.ts";
+import { newRunId } from "../normalize/composer.ts";
+import type { RunProgress } from "../normalize/progress.ts";
 import { askedWaitMs, isPassing, publicly } from "./exchange.ts";
 import { type KeepAlive, type Source, type SourceState, WATCHDOG_MS } from "./journal.ts";
 import { type Control, controlOf } from "./protocols/registry.ts";

@@ -1,6 +1,6 @@
 // Measures the dashboard's frames with 50,000 events on the page: `npx node test/browser/smoothness.ts`.
 import { setTimeout as sleep } from "node:timers/promises";
-import { bundleRelay, startWorkerd } from "../../bench/workerd.ts";
+import { bundleRelay, startWorkerd } from "../../harness/workerd.ts";
 import { azure, words } from "../support/frames.ts";
 import { pipe } from "../support/upstream.ts";
 import { launch } from "./chromium.ts";

@@ -3,7 +3,7 @@ import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
-import { bundleRelay } from "../../bench/workerd.ts";
+import { bundleRelay } from "../../harness/workerd.ts";
 import { messageOf } from "../../src/base/errors.ts";
 import { isTerminal } from "../../src/events/kinds.ts";
 import { type CheckName, check, problemsOf, type Verdict } from "./check.ts";

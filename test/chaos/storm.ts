@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Bundle, startWorkerd } from "../../bench/workerd.ts";
+import { type Bundle, startWorkerd } from "../../harness/workerd.ts";
 import { startStandIn } from "../../src/demo/stand-in/index.ts";
 import type { Evidence } from "./check.ts";
 import { count, countUpstreamFaults, FAULTS, flood, nextPost, type Tally } from "./faults.ts";

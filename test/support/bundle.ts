@@ -1,4 +1,4 @@
-import { bundleRelay } from "../../bench/workerd.ts";
+import { bundleRelay } from "../../harness/workerd.ts";
 
 export default async function setup(project) {
   project.provide("bundle", await bundleRelay("test/support/worker.ts"));

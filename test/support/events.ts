@@ -1,15 +1,15 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { Normalizer } from "../../src/dialects/normalizer.ts";
+import { createNormalizer } from "../../src/dialects/registry.ts";
 import { reduceTranscript } from "../../src/events/transcript.ts";
-import { FrameReader } from "../../src/upstream/frame-reader.ts";
+import { FrameReader } from "../../src/normalize/frame-reader.ts";
 
 /** The events that the pure part of the pipeline makes of these chunks. */
 export function normalize(chunks, options?): any[] {
   const events: any[] = [];
   const sink = (draft) =>
     events.push(JSON.parse(JSON.stringify({ id: `e-${events.length + 1}`, seq: events.length + 1, ...draft })));
-  const normalizer = new Normalizer(sink, options);
+  const normalizer = createNormalizer(sink, options);
   const reader = new FrameReader({ frame: (frame) => normalizer.read(frame), skip: (name) => normalizer.skip(name) });
   for (const chunk of [chunks].flat(2))
     reader.feed(typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk);

@@ -1,5 +1,5 @@
 import { inject } from "vitest";
-import { startWorkerd } from "../../bench/workerd.ts";
+import { startWorkerd } from "../../harness/workerd.ts";
 import { type Listener, openSocket, openSse } from "./subscribers.ts";
 
 export const API_KEY = "test-api-key-0123456789abcdefghijklmnop";

@@ -1,5 +1,5 @@
+import { ENDINGS } from "../../events/endings.ts";
 import type { EndReason } from "../../events/types.ts";
-import { ENDINGS } from "../endings.ts";
 import type { Memento, Payload, Transport } from "./transport.ts";
 
 /** `bufferedAmount` is new in the runtime. Where it is missing, a slow reader cannot be told from a fast one. */

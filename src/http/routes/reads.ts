@@ -1,10 +1,10 @@
 import * as z from "zod";
 import { RelayError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { ENDINGS, endNotice } from "../../fanout/endings.ts";
-import { FORMATS } from "../../fanout/formats/registry.ts";
+import { ENDINGS, endNotice } from "../../events/endings.ts";
 import type { Subscription } from "../../fanout/subscription.ts";
 import { SSE_HEADERS } from "../../fanout/transports/sse.ts";
+import { FORMATS } from "../../formats/registry.ts";
 import { problemOf } from "../errors.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { join } from "../placement.ts";

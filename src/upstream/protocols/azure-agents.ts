@@ -1,7 +1,7 @@
 import { RelayError } from "../../base/errors.ts";
 import { id, type Json, list } from "../../base/json.ts";
 import { catchUp, isRunObject } from "../../dialects/azure-catch-up.ts";
-import { nonEmpty } from "../../dialects/shapes.ts";
+import { nonEmpty } from "../../normalize/shapes.ts";
 import { extend, pathOf } from "../urls.ts";
 import type { Conversation, Protocol } from "./protocol.ts";
 

@@ -1,4 +1,4 @@
-import type { RunProgress } from "../../dialects/progress.ts";
+import type { RunProgress } from "../../normalize/progress.ts";
 import type { Answers } from "../answers.ts";
 import type { Recorder } from "../recorder.ts";
 import type { Call, Upstream } from "../upstream.ts";

@@ -1,5 +1,5 @@
 import { obj } from "../../base/json.ts";
-import { Composer, type Turn } from "../../dialects/composer.ts";
+import { Composer, type Turn } from "../../normalize/composer.ts";
 import { extend, pathOf } from "../urls.ts";
 import type { Conversation, Protocol } from "./protocol.ts";
 

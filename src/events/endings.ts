@@ -1,5 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
-import type { EndReason, Notice } from "../events/types.ts";
+import type { EndReason, Notice } from "./types.ts";
 
 interface Ending {
   /** The WebSocket close code. */

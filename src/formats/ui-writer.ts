@@ -1,6 +1,6 @@
-import { parseJson } from "../../base/json.ts";
-import { allows, type Filter } from "../../events/filter.ts";
-import { isOpenStatus, isTerminal, phaseOf, type RunKind } from "../../events/kinds.ts";
+import { parseJson } from "../base/json.ts";
+import { allows, type Filter } from "../events/filter.ts";
+import { isOpenStatus, isTerminal, phaseOf, type RunKind } from "../events/kinds.ts";
 import {
   type Citation,
   isMessageEvent,
@@ -9,7 +9,7 @@ import {
   type RelayEvent,
   type RunData,
   type ToolCall,
-} from "../../events/types.ts";
+} from "../events/types.ts";
 
 export type Chunk = { type: string } & Record<string, unknown>;
 

@@ -1,3 +1,4 @@
+import type { Json } from "../base/json.ts";
 import type { TerminalStatus } from "../events/kinds.ts";
 import type { Draft, Failure, Ids, MessageDelta, ToolCall, Usage } from "../events/types.ts";
 import type { Output } from "./dialect.ts";
@@ -20,6 +21,12 @@ export interface Turn {
   waiting?: boolean;
   /** The relay itself has sent the outputs, so the next response continues this run whatever it calls itself. */
   answered?: boolean;
+  /** While it waits, on an API without memory: the model's turn exactly as the provider wants it back. */
+  reply?: Json;
+  /** Anthropic only: the container that the next request has to name. */
+  container?: string;
+  /** Responses only: the items that wait for an answer, each with its `type`, `id`, `call_id`, `caller` and `execution`. */
+  asked?: Json[];
   /** Chat Completions only: the choices that have begun and not finished. */
   openLanes?: number[];
   /** Responses only: whether it can be resumed, and from where. */

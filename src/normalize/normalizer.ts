@@ -1,13 +1,13 @@
-import { obj, parseJson, TOO_DEEP } from "../base/json.ts";
+import { lookup, obj, parseJson, TOO_DEEP } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
 import { quote, redact } from "../base/text.ts";
 import { isTerminal, type TerminalStatus } from "../events/kinds.ts";
-import { type Draft, isRunEvent, isStepEvent, type RawFrame, type RunData } from "../events/types.ts";
-import type { Turn } from "./composer.ts";
-import { DONE, type Frame, type Output } from "./dialect.ts";
+import { type Answers, type Draft, isRunEvent, isStepEvent, type RawFrame, type RunData } from "../events/types.ts";
+import { Composer, type Turn } from "./composer.ts";
+import { type Dialect, DONE, type Frame, type Output } from "./dialect.ts";
 import { plain } from "./plain.ts";
 import { messageSoFar, type RunProgress } from "./progress.ts";
-import { DIALECT_NAMES, DIALECTS, type DialectName } from "./registry.ts";
+import { asText } from "./shapes.ts";
 import { RunTracker } from "./tracker.ts";
 
 const SIGNS_OF_LIFE = new Set<unknown>(["keepalive", "ping"]);
@@ -20,10 +20,17 @@ export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.te
 const asPlainText = (data: string): string => (data.trim() === DONE ? DONE : data);
 
 export interface NormalizerOptions {
-  dialect?: DialectName;
+  dialect?: string;
   interleaved?: boolean;
-  turns?: Turn[];
+  memory?: Memory;
 }
+
+/** What the log cannot tell of the open runs. It is stored whenever it changes, so no delta may change it. */
+export interface Memory {
+  turns: Turn[];
+}
+
+export type Sink = (draft: Draft, opensRun: boolean) => void;
 
 /** Frames in, events out. Holds the rules that are the same for every dialect. */
 export class Normalizer implements Output {
@@ -31,15 +38,44 @@ export class Normalizer implements Output {
   turns: Turn[];
   interleaved: boolean;
   /** As configured, or as detected from the first frame that tells. */
-  dialect: DialectName | undefined;
-  readonly #sink: (draft: Draft, opensRun: boolean) => void;
+  dialect: string | undefined;
+  /** What the current response held that no event carries, in words for the key holder. */
+  readonly warnings = new Set<string>();
+  readonly #dialects: Record<string, Dialect>;
+  readonly #sink: Sink;
   #hidden: string[] = [];
 
-  constructor(sink: (draft: Draft, opensRun: boolean) => void, options: NormalizerOptions = {}) {
+  constructor(dialects: Record<string, Dialect>, sink: Sink, options: NormalizerOptions = {}) {
+    this.#dialects = dialects;
     this.#sink = sink;
     this.dialect = options.dialect;
     this.interleaved = options.interleaved ?? false;
-    this.turns = options.turns ?? [];
+    this.turns = options.memory?.turns ?? [];
+  }
+
+  get memory(): Memory {
+    return { turns: this.turns };
+  }
+
+  /** An upstream response begins. */
+  begin(dialect: string | undefined): void {
+    this.dialect = dialect;
+    this.warnings.clear();
+    if (!this.interleaved) this.runs.forgetEnded();
+  }
+
+  /** The upstream has taken the answers to the waiting run's calls. Outputs are shown only if they are `shared`. */
+  answer({ outputs }: Answers, shared: boolean): void {
+    const turn = this.turns.findLast((turn) => turn.waiting);
+    if (!turn) return;
+    turn.answered = true;
+    const shown = shared ? outputs.map(({ toolCallId, output }) => [toolCallId, asText(output) ?? ""] as const) : [];
+    new Composer(this, turn, true).answer(new Map(shown));
+  }
+
+  /** The next response goes on with the waiting run, unless it says that it belongs to another. */
+  expectContinuation(): void {
+    for (const turn of this.turns) if (turn.waiting) turn.answered = true;
   }
 
   read({ event: name, data }: RawFrame): void {
@@ -52,17 +88,17 @@ export class Normalizer implements Output {
     }
     const frame: Frame = { name, payload: fault ? asPlainText(data) : value, body: obj(value) };
     if (name === "message" && SIGNS_OF_LIFE.has(frame.body.type)) return;
-    this.dialect ??= DIALECT_NAMES.find((dialect) => DIALECTS[dialect].recognises(frame));
-    (this.dialect ? DIALECTS[this.dialect] : plain).decode(frame, this);
+    this.dialect ??= Object.entries(this.#dialects).find(([, dialect]) => dialect.recognises(frame))?.[0];
+    this.#reader.decode(frame, this);
   }
 
   skip(name: string): void {
     this.report("event_too_large", `The event ${quote(name)} is over ${LIMITS.eventBytes / MiB} MiB and was skipped.`);
-    if (this.dialect) DIALECTS[this.dialect].skipped?.(name, this);
+    this.#reader.skipped?.(name, this);
   }
 
   end(): void {
-    if (this.dialect) DIALECTS[this.dialect].end?.(this);
+    this.#reader.end?.(this);
   }
 
   hide(secrets: string[]): void {
@@ -101,6 +137,10 @@ export class Normalizer implements Output {
     for (const run of this.runs.open.values()) {
       if (run.status === "requires_action") this.endRun(run.id, "cancelled", { reason: "superseded" });
     }
+  }
+
+  get #reader(): Dialect {
+    return lookup(this.#dialects, this.dialect) ?? plain;
   }
 
   #makeRoom(): void {

@@ -1,4 +1,4 @@
-import type { FormatName } from "../subscription.ts";
+import type { FormatName } from "../fanout/subscription.ts";
 import { socketFormat, sseFormat } from "./events.ts";
 import type { Format } from "./format.ts";
 import { uiMessageFormat } from "./ui-message.ts";

@@ -1,7 +1,7 @@
 // The AI SDK's UI message stream: one run as one assistant message.
 
-import { compact } from "../../events/compact.ts";
-import { toEvent } from "../../log/entry.ts";
+import { compact } from "../events/compact.ts";
+import { toEvent } from "../log/entry.ts";
 import type { Format } from "./format.ts";
 import { type Chunk, type UiState, UiWriter } from "./ui-writer.ts";
 

@@ -3,9 +3,9 @@ import { encodingOf } from "../base/body.ts";
 import { parseJson } from "../base/json.ts";
 import { KiB, LIMITS } from "../base/limits.ts";
 import { exceedsBytes, joinBytes } from "../base/text.ts";
-import { DONE } from "../dialects/dialect.ts";
-import { looksLikeJson } from "../dialects/normalizer.ts";
 import type { RawFrame } from "../events/types.ts";
+import { DONE } from "./dialect.ts";
+import { looksLikeJson } from "./normalizer.ts";
 
 export interface FrameSink {
   frame(frame: RawFrame, id: string | undefined): void;

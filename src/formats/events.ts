@@ -1,10 +1,10 @@
 // The formats that carry the relay's own events.
 
-import { eventId } from "../../events/cursor.ts";
-import type { Notice } from "../../events/types.ts";
-import { endNotice } from "../endings.ts";
-import { compactEntries, jsonOf, select } from "../select.ts";
+import { eventId } from "../events/cursor.ts";
+import { endNotice } from "../events/endings.ts";
+import type { Notice } from "../events/types.ts";
 import type { Format } from "./format.ts";
+import { compactEntries, jsonOf, select } from "./select.ts";
 
 interface Framing {
   item(kind: string, json: string, id?: string): string;

@@ -1,12 +1,12 @@
 import { attempt } from "../base/errors.ts";
 import { backoff, earliest, sleep } from "../base/time.ts";
 import type { RawFrame } from "../events/types.ts";
-import { askedWaitMs, publicly } from "./exchange.ts";
+import { askedWaitMs, publicly } from "../upstream/exchange.ts";
+import { type KeepAlive, type Source, WATCHDOG_MS } from "../upstream/journal.ts";
+import { readBody } from "../upstream/read-body.ts";
+import type { Recorder } from "../upstream/recorder.ts";
+import type { Call, Upstream } from "../upstream/upstream.ts";
 import { FeedPosition, IDS_REMEMBERED } from "./feed-position.ts";
-import { type KeepAlive, type Source, WATCHDOG_MS } from "./journal.ts";
-import { readBody } from "./read-body.ts";
-import type { Recorder } from "./recorder.ts";
-import type { Call, Upstream } from "./upstream.ts";
 
 const RETRY_MS = { least: 100, usual: 1000, most: 5 * 60_000 };
 
