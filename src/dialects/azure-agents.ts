@@ -18,6 +18,8 @@ export const azureAgents: Dialect = {
     else if (isObject(frame.payload)) for (const draft of readEvent(kind, frame.body)) out.emit(draft);
     else reportNoObject(frame, out);
   },
+
+  canRecover: () => true,
 };
 
 function readEvent(kind: string, body: Json): Draft[] {

@@ -1,8 +1,11 @@
 import type { Dialect } from "../normalize/dialect.ts";
-import { Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
+import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
+import { agUi } from "./ag-ui.ts";
+import { aiSdk } from "./ai-sdk.ts";
 import { anthropic } from "./anthropic.ts";
 import { azureAgents } from "./azure-agents.ts";
 import { chatCompletions } from "./chat-completions.ts";
+import { gemini } from "./gemini.ts";
 import { responses } from "./responses.ts";
 
 export const DIALECTS = {
@@ -10,11 +13,19 @@ export const DIALECTS = {
   responses,
   "chat-completions": chatCompletions,
   anthropic,
+  gemini,
+  "ai-sdk": aiSdk,
+  "ag-ui": agUi,
 } as const satisfies Record<string, Dialect>;
 
 export type DialectName = keyof typeof DIALECTS;
 
 export const DIALECT_NAMES = Object.keys(DIALECTS) as DialectName[];
+
+export type DialectChoice = DialectName | typeof AUTO;
+
+/** What a caller can ask for: a dialect, or that any of them be detected. */
+export const DIALECT_CHOICES: DialectChoice[] = [...DIALECT_NAMES, AUTO];
 
 export const createNormalizer = (sink: Sink, options?: NormalizerOptions): Normalizer =>
   new Normalizer(DIALECTS, sink, options);

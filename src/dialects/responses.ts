@@ -82,6 +82,8 @@ export const responses: Dialect = {
     else if (!REDUNDANT.test(type)) passOn(type, frame, out);
   },
 
+  canRecover: (run, out) => out.turns.some((turn) => turn.runId === run.id && turn.background && !turn.waiting),
+
   // The last event repeats all output, so it is the first to outgrow the limit.
   skipped(name, out) {
     const status = lookup(STATUS_BY_LAST_EVENT, name);

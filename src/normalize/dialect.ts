@@ -1,6 +1,7 @@
 import type { Json } from "../base/json.ts";
 import type { Draft } from "../events/types.ts";
 import type { Turn } from "./composer.ts";
+import type { RunProgress } from "./progress.ts";
 import type { RunTracker } from "./tracker.ts";
 
 export const DONE = "[DONE]";
@@ -25,13 +26,19 @@ export interface Output {
   emit(draft: Draft): void;
   /** Keeps these strings out of the error messages that follow. */
   hide(secrets: string[]): void;
+  /** Tells the key holder of something that no event carries. It quotes no content. */
+  warn(message: string): void;
 }
 
 export interface Dialect {
+  /** Read only when it is named or with `auto`, since programs rely on getting its frames as `unknown.*` otherwise. */
+  onRequest?: true;
   recognises(frame: Frame): boolean;
   decode(frame: Frame, out: Output): void;
   /** A frame was too large to read, but its name may still tell that something ended. */
   skipped?(name: string, out: Output): void;
   /** The upstream closed its response. */
   end?(out: Output): void;
+  /** Whether the run may live on upstream after its response has failed. */
+  canRecover?(run: RunProgress, out: Output): boolean;
 }

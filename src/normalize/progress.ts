@@ -23,6 +23,8 @@ export interface Keeper {
 }
 
 export interface StepProgress extends Keeper {
+  type: string;
+  messageId?: string;
   calls: Map<number, CallProgress>;
 }
 

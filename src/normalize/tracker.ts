@@ -1,7 +1,7 @@
 import { LIMITS } from "../base/limits.ts";
 import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "../events/kinds.ts";
 import { extendCall } from "../events/tool-calls.ts";
-import { type Draft, type Ids, isRunEvent, type MessageDelta, type ToolCall } from "../events/types.ts";
+import { type Draft, type Ids, isRunEvent, isStepEvent, type MessageDelta, type ToolCall } from "../events/types.ts";
 import type { Keeper, MessageProgress, RunProgress, StepProgress } from "./progress.ts";
 
 /** What the engine spends on each appended piece of a string, in characters. */
@@ -72,8 +72,10 @@ export class RunTracker {
   #observeStep(run: RunProgress, stepId: string, draft: Draft): void {
     // The response after a tool round starts with a step event, before any run event.
     if (run.parked) Object.assign(run, { status: "in_progress", action: undefined, parked: false });
-    const step = run.steps.get(stepId) ?? { open: true, kept: 0, calls: new Map() };
+    const step: StepProgress = run.steps.get(stepId) ?? { open: true, kept: 0, type: "tool_calls", calls: new Map() };
     run.steps.set(stepId, step);
+    if (isStepEvent(draft)) step.type = draft.data.type;
+    step.messageId ??= draft.messageId;
     if (draft.messageId) messageOf(run, draft.messageId).stepId = stepId;
     if (draft.kind === "step.delta") for (const call of draft.data.toolCalls) this.#extendCall(step, call);
     else if (!isOpenStatus(phaseOf(draft.kind))) this.#close(step);

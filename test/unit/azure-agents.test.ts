@@ -29,7 +29,7 @@ describe("event names", () => {
       delta: { content: [{ text: { value: "a" } }] },
     };
     const events = normalize(frame(name, body), { dialect: "azure-agents" });
-    expect(kindsOf(events)).toEqual([kind]);
+    expect(kindsOf(events)).toEqual(kind === "stream.error" ? [kind, "run.failed"] : [kind]);
     expect(JSON.stringify(events)).not.toContain(INSTRUCTIONS);
   });
 
