@@ -1,4 +1,4 @@
-import * as z from "zod";
+import * as z from "zod/mini";
 import { MiB } from "./limits.ts";
 import { STREAM_PATTERN } from "./stream-id.ts";
 import { validate } from "./validate.ts";
@@ -11,27 +11,36 @@ export const readVar = (vars: Vars, name: string): unknown =>
 
 const isBlank = (value: unknown): boolean => typeof value === "string" && value.trim() === "";
 
-const optional = <T>(schema: z.ZodType<T>): z.ZodType<T> =>
-  z.preprocess((value) => (isBlank(value) ? undefined : value), schema);
+const readAs = <T>(read: (value: unknown) => unknown, schema: z.ZodMiniType<T>, fallback: T): z.ZodMiniType<T> =>
+  z.pipe(z.transform(read), z._default(schema, fallback as z.core.util.NoUndefined<T>));
 
-const count = (fallback: number): z.ZodType<number> => optional(z.coerce.number().int().positive().default(fallback));
+/** A variable that is blank or absent has its default. */
+export const variable = <T>(schema: z.ZodMiniType<T>, fallback: T): z.ZodMiniType<T> =>
+  readAs((value) => (isBlank(value) ? undefined : value), schema, fallback);
 
-const seconds = (fallback: number): z.ZodType<number> => optional(z.coerce.number().positive().default(fallback));
+const count = (fallback: number): z.ZodMiniType<number> =>
+  variable(z.coerce.number().check(z.int(), z.positive()), fallback);
+
+const seconds = (fallback: number): z.ZodMiniType<number> => variable(z.coerce.number().check(z.positive()), fallback);
 
 /** A TOML list, or a string with commas or spaces between the items. */
-function listOf(item: z.ZodType<string>, fallback: string[]): z.ZodType<string[]> {
+export function listOf(item: z.ZodMiniType<string>, fallback: string[]): z.ZodMiniType<string[]> {
   const split = (value: unknown): unknown =>
     typeof value === "string" ? value.split(/[\s,]+/).filter(Boolean) : value;
-  return z.preprocess(split, z.array(item).default(fallback));
+  return readAs(split, z.array(item), fallback);
 }
 
-const origin = z
+export const streamPattern = z
   .string()
-  .regex(/^(\*|[a-z][a-z0-9+.-]*:\/\/[^/*]+\/?)$/i, 'expected "*" or an origin such as https://app.example.com')
-  .transform((text) => (/^https?:/i.test(text) ? (URL.parse(text)?.origin ?? text) : text.replace(/\/$/, "")));
+  .check(z.regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"'));
+
+const origin = z.string().check(
+  z.regex(/^(\*|[a-z][a-z0-9+.-]*:\/\/[^/*]+\/?)$/i, 'expected "*" or an origin such as https://app.example.com'),
+  z.overwrite((text) => (/^https?:/i.test(text) ? (URL.parse(text)?.origin ?? text) : text.replace(/\/$/, ""))),
+);
 
 const SETTINGS = z.object({
-  PUBLIC_STREAMS: listOf(z.string().regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"'), []),
+  PUBLIC_STREAMS: listOf(streamPattern, []),
   ALLOWED_ORIGINS: listOf(origin, ["*"]),
   SUBSCRIBERS_PER_OBJECT: count(1000),
   MAX_SUBSCRIBERS: count(100_000),

@@ -3,13 +3,10 @@ import { obj, parseJson } from "../base/json.ts";
 import { LIMITS } from "../base/limits.ts";
 import { exceedsBytes } from "../base/text.ts";
 import { sleep } from "../base/time.ts";
-import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, termsOf, withinCeiling } from "../events/filter.ts";
-import { isTerminal } from "../events/kinds.ts";
 import { FORMATS } from "../formats/registry.ts";
-import { PAGE_BYTES } from "../log/log.ts";
-import { cursorAt, startOf } from "./backlog.ts";
 import { Fanout, type FanoutOptions } from "./fanout.ts";
+import { hasNothingFor, openingOf } from "./opening.ts";
 import { Subscriber } from "./subscriber.ts";
 import type { Subscription } from "./subscription.ts";
 import { acceptSocket, closeSocket, SocketTransport } from "./transports/socket.ts";
@@ -58,29 +55,18 @@ export class Connections {
     await sleep(0);
   }
 
-  /** Whether this request gets 204: it returns to a run that has ended, or wants an active run and there is none. */
-  async hasNothingFor({ view, after = "", isReconnect }: Subscription): Promise<boolean> {
-    const { epoch, head, run } = this.fanout.position;
-    if (view.format === "ui-message") return !run?.active;
-    const cursor = view.untilRun && isReconnect ? parseCursor(after) : undefined;
-    if (!cursor || cursor.bookmark || cursor.epoch !== epoch || cursor.seq > head) return false;
-    const [entry] = (await this.fanout.pages.get(cursor.seq - 1, PAGE_BYTES, head)).entries;
-    return entry?.seq === cursor.seq && isTerminal(entry.kind);
+  hasNothingFor(subscription: Subscription): Promise<boolean> {
+    return hasNothingFor(subscription, this.fanout.position, this.fanout.pages);
   }
 
   open(requested: Subscription): Response {
-    const { position } = this.fanout;
-    const { view, after, hello, warning } = requested;
-    const { seq, gap } = startOf(after, position, view.filter);
-    const subscription = view.format === "ui-message" ? { ...requested, view: { ...view, since: seq } } : requested;
+    const { subscription, seq, notices, bookmark } = openingOf(requested, this.fanout.position);
+    const { view } = subscription;
     const isSocket = FORMATS[view.format].transport === "ws";
     const { subscriber, response } = isSocket ? this.#openSocket(subscription) : this.#openStream(subscription);
 
-    if (hello) subscriber.notify({ kind: "relay.open", data: { cursor: cursorAt(position, seq) } });
-    if (warning) subscriber.notify({ kind: "relay.error", data: warning });
-    if (gap) subscriber.notify(gap);
-    // Otherwise an EventSource that drops before its first event would ask for a later "now", or hear of the gap twice.
-    if (gap || after === "now" || after === "run") subscriber.bookmark(cursorAt(position, seq));
+    for (const notice of notices) subscriber.notify(notice);
+    if (bookmark) subscriber.bookmark(bookmark);
     this.fanout.add(subscriber, seq);
     this.#options.onChange();
     return response;

@@ -4,13 +4,13 @@ import { NO_EPOCH } from "../events/cursor.ts";
 import { endNotice } from "../events/endings.ts";
 import type { Filter } from "../events/filter.ts";
 import type { EndReason } from "../events/types.ts";
+import { keyOf, type View } from "../formats/view.ts";
 import type { Entry } from "../log/entry.ts";
 import type { Position, ReadPage } from "./backlog.ts";
 import { CatchUp, type Host } from "./catch-up.ts";
 import { Pages } from "./pages.ts";
 import { type Rendered, render } from "./render.ts";
 import type { Subscriber } from "./subscriber.ts";
-import { keyOf, type View } from "./subscription.ts";
 
 /** What a whole audience may leave unsent: half of an isolate's memory. */
 const UNSENT_IN_ALL = 64 * MiB;

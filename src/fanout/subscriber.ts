@@ -1,6 +1,7 @@
 import type { Notice } from "../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
-import { keyOf, type Subscription } from "./subscription.ts";
+import { keyOf } from "../formats/view.ts";
+import type { Subscription } from "./subscription.ts";
 import type { Transport } from "./transports/transport.ts";
 
 /** A cursor and a filter, never a queue. */

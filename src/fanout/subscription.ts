@@ -1,17 +1,6 @@
 import type { Filter } from "../events/filter.ts";
 import type { Failure } from "../events/types.ts";
-
-export type FormatName = "sse" | "sse-named" | "ws" | "ui-message";
-
-/** All that decides which bytes a batch becomes. Subscribers with equal views share one encoding. */
-export interface View {
-  format: FormatName;
-  filter: Filter;
-  raw: boolean;
-  untilRun: boolean;
-  /** For a format that carries state: the `seq` from which it was built. */
-  since?: number;
-}
+import type { View } from "../formats/view.ts";
 
 /** A read request, checked and authorized by the Worker. */
 export interface Subscription {
@@ -28,6 +17,3 @@ export interface Subscription {
   /** Told to the subscriber as `relay.error` at the start. */
   warning?: Failure;
 }
-
-export const keyOf = ({ format, filter, raw, untilRun, since }: View): string =>
-  JSON.stringify([format, filter, raw, untilRun, since]);

@@ -1,6 +1,6 @@
 import type { Notice } from "../events/types.ts";
-import type { View } from "../fanout/subscription.ts";
 import type { Entry } from "../log/entry.ts";
+import type { View } from "./view.ts";
 
 export interface Context {
   view: View;

@@ -1,7 +1,7 @@
-import type { FormatName } from "../fanout/subscription.ts";
 import { socketFormat, sseFormat } from "./events.ts";
 import type { Format } from "./format.ts";
 import { uiMessageFormat } from "./ui-message.ts";
+import type { FormatName } from "./view.ts";
 
 export const FORMATS: Record<FormatName, Format> = {
   sse: sseFormat(false),

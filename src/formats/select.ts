@@ -1,8 +1,8 @@
 import { compact } from "../events/compact.ts";
 import { allows } from "../events/filter.ts";
 import { isTerminal } from "../events/kinds.ts";
-import type { View } from "../fanout/subscription.ts";
 import { type Entry, toEvent } from "../log/entry.ts";
+import type { View } from "./view.ts";
 
 export interface Selection {
   entries: Entry[];

@@ -1,4 +1,4 @@
-import * as z from "zod";
+import * as z from "zod/mini";
 import { STATUS_BY_CODE } from "../base/errors.ts";
 import { type Json, obj } from "../base/json.ts";
 import { STREAM_ID } from "../base/stream-id.ts";
@@ -8,7 +8,7 @@ const ERROR = z.object({
   error: z.object({
     code: z.enum(Object.keys(STATUS_BY_CODE)),
     message: z.string(),
-    upstreamStatus: z.int().optional(),
+    upstreamStatus: z.optional(z.int()),
   }),
 });
 
@@ -24,7 +24,7 @@ const SECURITY_SCHEMES = {
   tokenInQuery: { type: "apiKey", in: "query", name: "token" },
 };
 
-function jsonSchema(schema: z.ZodType, io: "input" | "output"): Json {
+function jsonSchema(schema: z.ZodMiniType, io: "input" | "output"): Json {
   const { $schema: _dialect, ...rest } = z.toJSONSchema(schema, { io });
   return rest;
 }

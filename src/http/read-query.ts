@@ -1,31 +1,37 @@
-import * as z from "zod";
+import * as z from "zod/mini";
 import { RelayError } from "../base/errors.ts";
 import { quote } from "../base/text.ts";
+import { described } from "../base/validate.ts";
 import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, withinCeiling } from "../events/filter.ts";
 import type { Failure } from "../events/types.ts";
-import type { FormatName, Subscription } from "../fanout/subscription.ts";
+import type { Subscription } from "../fanout/subscription.ts";
+import type { FormatName } from "../formats/view.ts";
 import { upstreamsIfValid } from "../upstream/config.ts";
 import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
 
-export const flag = (meaning: string): z.ZodType<boolean | undefined> => z.stringbool().optional().describe(meaning);
+export const flag = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<boolean>> =>
+  described(z.optional(z.stringbool()), meaning);
 
 export const KINDS_QUERY = z.object({
-  kinds: z
-    .array(z.string())
-    .optional()
-    .describe("Kinds, families (`message.*`), `*` and exclusions (`-message.delta`), comma-separated or repeated."),
+  kinds: described(
+    z.optional(z.array(z.string())),
+    "Kinds, families (`message.*`), `*` and exclusions (`-message.delta`), comma-separated or repeated.",
+  ),
 });
 
-export const READ_QUERY = KINDS_QUERY.extend({
-  after: z.string().trim().optional().describe("A cursor, `now`, or `run` for the start of the latest run."),
+export const READ_QUERY = z.extend(KINDS_QUERY, {
+  after: described(
+    z.optional(z.string().check(z.trim())),
+    "A cursor, `now`, or `run` for the start of the latest run.",
+  ),
   compact: flag("Merge adjacent deltas while catching up."),
-  until: z.literal("run").optional().describe("End after the next terminal `run.*` event."),
+  until: described(z.optional(z.literal("run")), "End after the next terminal `run.*` event."),
   raw: flag("Add each event's upstream frame. Needs the key, or a token with `raw`."),
 });
 
-export const LIVE_QUERY = READ_QUERY.extend({
+export const LIVE_QUERY = z.extend(READ_QUERY, {
   hello: flag("Begin with `relay.open`, which holds the cursor that this connection starts from."),
 });
 

@@ -1,18 +1,15 @@
 import { errors, jwtVerify, SignJWT } from "jose";
-import * as z from "zod";
+import * as z from "zod/mini";
 import { RelayError } from "../base/errors.ts";
-import { STREAM_PATTERN } from "../base/stream-id.ts";
+import { streamPattern } from "../base/settings.ts";
 import { validate } from "../base/validate.ts";
 import { type Filter, parseFilter } from "../events/filter.ts";
 import type { Secrets } from "./secrets.ts";
 
 export const GRANT = {
-  stream: z.string().regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"'),
-  kinds: z
-    .array(z.string().regex(/[^\s,]/, "expected a kind"))
-    .min(1)
-    .optional(),
-  raw: z.boolean().optional(),
+  stream: streamPattern,
+  kinds: z.optional(z.array(z.string().check(z.regex(/[^\s,]/, "expected a kind"))).check(z.minLength(1))),
+  raw: z.optional(z.boolean()),
 };
 
 const CLAIMS = z.object({ ...GRANT, exp: z.number() });

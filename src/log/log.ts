@@ -114,6 +114,17 @@ export class Log {
     }
   }
 
+  /** The entries up to `through`, newest first. It reads only as far back as the caller goes. */
+  *entriesBackFrom(through: number): Generator<Entry> {
+    const { first } = this.#header;
+    for (const { bytes, firstSeq } of this.exists ? this.#tables.batchesBackFrom(through) : []) {
+      for (const entry of unpack(bytes, firstSeq).reverse()) {
+        if (entry.seq < first) return;
+        if (entry.seq <= through) yield entry;
+      }
+    }
+  }
+
   async erase(): Promise<void> {
     this.#header = NOTHING;
     this.#oldest = this.#newest = undefined;

@@ -77,6 +77,18 @@ export class Tables {
       }));
   }
 
+  /** The batch that holds `seq`, and then those before it, a few at a time. */
+  *batchesBackFrom(seq: number): Generator<{ firstSeq: number; bytes: Uint8Array }> {
+    const query = `SELECT ${SPAN} FROM batches WHERE last_seq <= ? ORDER BY last_seq DESC LIMIT 32`;
+    for (let through = this.findSpan(seq - 1)?.lastSeq ?? seq; ; ) {
+      const spans = this.#sql.exec<Span>(query, through).toArray();
+      const after = spans.findLast((span) => (spans[0]?.startByte ?? 0) - span.startByte < PART_BYTES)?.firstSeq;
+      if (after === undefined) return;
+      yield* this.getBatches(after - 1, through).reverse();
+      through = after - 1;
+    }
+  }
+
   /** The first batch that ends after `after` and reaches `byte`. */
   findSpan(after: number, byte = 0): Span | undefined {
     const query = `SELECT ${SPAN} FROM batches WHERE last_seq > ? AND end_byte >= ? ORDER BY last_seq LIMIT 1`;

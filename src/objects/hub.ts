@@ -10,7 +10,7 @@ import { cursorAt, NOWHERE, type Position } from "../fanout/backlog.ts";
 import { Connections } from "../fanout/connections.ts";
 import { EdgeLinks } from "../fanout/edges/edge-links.ts";
 import { NO_ROOM } from "../fanout/edges/wire.ts";
-import { historyPage } from "../fanout/history.ts";
+import { type ReadRequest, readOnce } from "../fanout/read-once.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import type { Entry } from "../log/entry.ts";
 import { Log } from "../log/log.ts";
@@ -77,10 +77,10 @@ export class Hub extends DurableObject<RelayEnv> {
     return this.#command((runner) => runner.cancel());
   }
 
-  history(subscription: Subscription, limit: number): string {
+  read(request: ReadRequest): string {
     this.#intake.journal.flush();
     this.#schedule();
-    return historyPage(this.#log, this.#connections.fanout.position, subscription, limit);
+    return readOnce(this.#log, this.#connections.fanout.position, request);
   }
 
   status(): Status {

@@ -1,4 +1,5 @@
-import * as z from "zod";
+import * as z from "zod/mini";
+import { described } from "../base/validate.ts";
 import { DIALECT_NAMES } from "../dialects/registry.ts";
 import { cursorAt } from "../fanout/backlog.ts";
 import type { EdgeLinks } from "../fanout/edges/edge-links.ts";
@@ -7,26 +8,26 @@ import type { Log } from "../log/log.ts";
 import { type LastError, PHASES } from "../upstream/journal.ts";
 import type { Intake } from "./intake.ts";
 
-const count = z.int().nonnegative();
-const sinceWaking = (what: string): z.ZodType<number> => count.describe(`${what}, since the object last woke.`);
+const count = z.int().check(z.nonnegative());
+const sinceWaking = (what: string): z.ZodMiniType<number> => described(count, `${what}, since the object last woke.`);
 
 export const STATUS = z.object({
   stream: z.string(),
   exists: z.boolean(),
   log: z.object({
-    cursor: z.string().describe("The head, as a value for `after`."),
+    cursor: described(z.string(), "The head, as a value for `after`."),
     first: count,
     head: count,
-    events: count.describe("Events retained."),
+    events: described(count, "Events retained."),
     bytes: count,
     batches: sinceWaking("Batches stored"),
-    expiresAt: z.number().optional().describe("Milliseconds since 1970."),
+    expiresAt: described(z.optional(z.number()), "Milliseconds since 1970."),
   }),
   subscribers: z.object({
     total: count,
     sse: count,
     ws: count,
-    paused: count.describe("Reading too slowly, and catching up from the log."),
+    paused: described(count, "Reading too slowly, and catching up from the log."),
     dropped: sinceWaking("Closed for reading nothing"),
     edges: count,
   }),
@@ -36,10 +37,10 @@ export const STATUS = z.object({
   }),
   upstream: z.object({
     state: z.enum(PHASES),
-    name: z.string().optional(),
-    dialect: z.enum(DIALECT_NAMES).optional(),
-    runId: z.string().optional(),
-    lastError: z.object({ code: z.string(), message: z.string(), ts: z.number() }).optional(),
+    name: z.optional(z.string()),
+    dialect: z.optional(z.enum(DIALECT_NAMES)),
+    runId: z.optional(z.string()),
+    lastError: z.optional(z.object({ code: z.string(), message: z.string(), ts: z.number() })),
   }),
 });
 

@@ -1,21 +1,23 @@
-import * as z from "zod";
+import * as z from "zod/mini";
 import { RelayError } from "../base/errors.ts";
 import { lookup, parseJson } from "../base/json.ts";
-import { oncePerVars, readVar, type Vars } from "../base/settings.ts";
-import { matchesStream, STREAM_PATTERN } from "../base/stream-id.ts";
+import { oncePerVars, readVar, streamPattern, type Vars } from "../base/settings.ts";
+import { matchesStream } from "../base/stream-id.ts";
 import { quote } from "../base/text.ts";
 import { strictObject, validate } from "../base/validate.ts";
 import { DIALECT_NAMES } from "../dialects/registry.ts";
 
-const text = z.string().trim().min(1);
-const secret = text.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value");
-const headerName = text.regex(/^[\w!#$%&'*+.^`|~-]+$/, "expected a header name");
-const headerValue = text.regex(/^[\t\x20-\x7e]*$/, "expected one line of ASCII");
+const text = z.string().check(z.trim(), z.minLength(1));
+const secret = text.check(z.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value"));
+const headerName = text.check(z.regex(/^[\w!#$%&'*+.^`|~-]+$/, "expected a header name"));
+const headerValue = text.check(z.regex(/^[\t\x20-\x7e]*$/, "expected one line of ASCII"));
 
-const httpUrl = text.refine((value) => {
-  const url = URL.parse(value);
-  return url && /^https?:$/.test(url.protocol) && !url.username && !url.password && !url.host.includes("{");
-}, "expected an http(s) URL with a fixed host and no credentials");
+export const httpUrl = text.check(
+  z.refine((value) => {
+    const url = URL.parse(value);
+    return url && /^https?:$/.test(url.protocol) && !url.username && !url.password && !url.host.includes("{");
+  }, "expected an http(s) URL with a fixed host and no credentials"),
+);
 
 const AUTH = z.discriminatedUnion("type", [
   strictObject({ type: z.literal("bearer"), secret }),
@@ -25,17 +27,17 @@ const AUTH = z.discriminatedUnion("type", [
     tenantId: text,
     clientId: text,
     secret,
-    scope: text.default("https://ai.azure.com/.default"),
-    authority: httpUrl.default("https://login.microsoftonline.com"),
+    scope: z._default(text, "https://ai.azure.com/.default"),
+    authority: z._default(httpUrl, "https://login.microsoftonline.com"),
   }),
 ]);
 
 const UPSTREAM = strictObject({
   url: httpUrl,
-  dialect: z.enum(DIALECT_NAMES).optional(),
-  auth: AUTH.optional(),
-  headers: z.record(headerName, headerValue).optional(),
-  follow: text.regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"').optional(),
+  dialect: z.optional(z.enum(DIALECT_NAMES)),
+  auth: z.optional(AUTH),
+  headers: z.optional(z.record(headerName, headerValue)),
+  follow: z.optional(z.pipe(text, streamPattern)),
 });
 
 export type Auth = z.infer<typeof AUTH>;

@@ -1,8 +1,8 @@
-import * as z from "zod";
+import * as z from "zod/mini";
 import { type Outcome, RelayError, unwrap } from "../../base/errors.ts";
 import { isObject, type Json } from "../../base/json.ts";
 import { toBytes } from "../../base/text.ts";
-import { strictObject } from "../../base/validate.ts";
+import { described, strictObject } from "../../base/validate.ts";
 import { DIALECT_NAMES } from "../../dialects/registry.ts";
 import { toRequest } from "../../objects/calls.ts";
 import type { Hub } from "../../objects/hub.ts";
@@ -15,12 +15,17 @@ const LONGEST_KEY = 255;
 
 const ONCE = { "Idempotency-Key": "A repeat with the same key gets the first answer, and reaches no upstream." };
 
-const ACCEPTED = z.object({ stream: z.string(), cursor: z.string().describe("The command's events come after this.") });
+const ACCEPTED = z.object({
+  stream: z.string(),
+  cursor: described(z.string(), "The command's events come after this."),
+});
 
-const toolCallId = z.string().min(1);
+const toolCallId = z.string().check(z.minLength(1));
 
 /** Checked but not rebuilt, so that every key reaches the upstream. */
-const upstreamBody = z.unknown().refine(isObject, "expected a JSON object").meta({ type: "object" }) as z.ZodType<Json>;
+const upstreamBody = z
+  .unknown()
+  .check(z.refine(isObject, "expected a JSON object"), z.meta({ type: "object" })) as z.ZodMiniType<Json>;
 
 /** The runtime retries some calls by itself, so a request without a key gets one of its own. */
 async function attemptOf(c: RelayContext, request: object): Promise<Attempt> {
@@ -49,9 +54,12 @@ export const commands = [
     summary: "Start a run on a configured upstream",
     headers: ONCE,
     body: strictObject({
-      upstream: z.string().describe("A name in `UPSTREAMS`."),
-      path: z.string().trim().max(2048).default("").describe("Under the upstream's URL, such as `/threads/runs`."),
-      body: upstreamBody.describe("Sent to the upstream with `stream: true`."),
+      upstream: described(z.string(), "A name in `UPSTREAMS`."),
+      path: described(
+        z._default(z.string().check(z.trim(), z.maxLength(2048)), ""),
+        "Under the upstream's URL, such as `/threads/runs`.",
+      ),
+      body: described(upstreamBody, "Sent to the upstream with `stream: true`."),
     }),
     replies: { 202: { description: "The upstream has answered, and the run is streaming.", schema: ACCEPTED } },
     async handle(c, { stream, body }) {
@@ -68,8 +76,8 @@ export const commands = [
     summary: "Answer the waiting run's tool calls",
     headers: ONCE,
     body: strictObject({
-      outputs: z.array(strictObject({ toolCallId, output: z.string() })).default([]),
-      approvals: z.array(strictObject({ toolCallId, approve: z.boolean() })).default([]),
+      outputs: z._default(z.array(strictObject({ toolCallId, output: z.string() })), []),
+      approvals: z._default(z.array(strictObject({ toolCallId, approve: z.boolean() })), []),
     }),
     replies: { 202: { description: "The run goes on, on the same stream.", schema: ACCEPTED } },
     async handle(c, { stream, body }) {
@@ -94,7 +102,7 @@ export const commands = [
     path: `${STREAM_PATH}/ingest`,
     access: "key",
     summary: "Relay an upstream SSE stream that the caller holds",
-    query: z.object({ dialect: z.enum(DIALECT_NAMES).optional().describe("Detected if absent.") }),
+    query: z.object({ dialect: described(z.optional(z.enum(DIALECT_NAMES)), "Detected if absent.") }),
     rawBody: "text/event-stream",
     replies: {
       200: {

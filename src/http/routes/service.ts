@@ -1,5 +1,5 @@
-import * as z from "zod";
-import { strictObject } from "../../base/validate.ts";
+import * as z from "zod/mini";
+import { described, strictObject } from "../../base/validate.ts";
 import { DIALECT_NAMES } from "../../dialects/registry.ts";
 import { parseFilter } from "../../events/filter.ts";
 import { upstreamsOf } from "../../upstream/config.ts";
@@ -17,11 +17,14 @@ export const service = [
     path: "/v1/tokens",
     access: "key",
     summary: "Make a read-only token",
-    body: strictObject({ ...GRANT, ttl: z.int().min(1).max(YEAR).default(HOUR).describe("Seconds.") }),
+    body: strictObject({
+      ...GRANT,
+      ttl: described(z._default(z.int().check(z.gte(1), z.lte(YEAR)), HOUR), "Seconds."),
+    }),
     replies: {
       200: {
         description: "An HS256 JWT.",
-        schema: z.object({ token: z.string(), expiresAt: z.number().describe("Milliseconds since 1970.") }),
+        schema: z.object({ token: z.string(), expiresAt: described(z.number(), "Milliseconds since 1970.") }),
       },
     },
     async handle(c, { body: { ttl, ...grant } }) {
@@ -44,7 +47,7 @@ export const service = [
         description: "Without URLs or credentials.",
         schema: z.object({
           upstreams: z.array(
-            z.object({ name: z.string(), dialect: z.enum(DIALECT_NAMES).optional(), follow: z.string().optional() }),
+            z.object({ name: z.string(), dialect: z.optional(z.enum(DIALECT_NAMES)), follow: z.optional(z.string()) }),
           ),
         }),
       },

@@ -1,0 +1,33 @@
+import { RelayError } from "../base/errors.ts";
+import { ENDINGS, endNotice } from "../events/endings.ts";
+import type { Subscription } from "../fanout/subscription.ts";
+import { SSE_HEADERS } from "../fanout/transports/sse.ts";
+import { FORMATS } from "../formats/registry.ts";
+import { problemOf } from "./errors.ts";
+import type { RelayContext } from "./operation.ts";
+import { join } from "./placement.ts";
+import { regionOf } from "./regions.ts";
+
+/** The object's body is handed on untouched, so the Worker runs no code for each event. */
+export async function subscribe(c: RelayContext, stream: string, subscription: Subscription): Promise<Response> {
+  const response = await join(
+    c.env,
+    stream,
+    regionOf(c.req.raw.cf as IncomingRequestCfProperties | undefined),
+    subscription,
+  );
+  // Middleware needs headers that it can change.
+  return new Response(response.body, response);
+}
+
+/** An EventSource gives up for good on any status but 200, so it hears of a passing fault inside a stream. */
+export function comeBackLater(error: unknown, c: RelayContext, { view }: Subscription): Response {
+  const problem = problemOf(error);
+  if (problem.code === "misconfigured" || !c.req.header("accept")?.includes("text/event-stream"))
+    throw RelayError.from(problem);
+  const reason = problem.code === "stream_full" ? "stream_full" : "unavailable";
+  const seconds = ENDINGS[reason].retryAfter ?? 1;
+  const retry = Math.round(seconds * 1000 * (1 + Math.random()));
+  const headers = { ...SSE_HEADERS, "retry-after": String(seconds) };
+  return c.body(`retry: ${retry}\n\n${FORMATS[view.format].notice(endNotice(reason))}`, 200, headers);
+}
