@@ -44,6 +44,7 @@ const SETTINGS = z.object({
   ALLOWED_ORIGINS: listOf(origin, ["*"]),
   SUBSCRIBERS_PER_OBJECT: count(1000),
   MAX_SUBSCRIBERS: count(100_000),
+  BATCH_MS: variable(z.coerce.number().check(z.gte(0), z.lte(1000)), 50),
   RETAIN_EVENTS: count(100_000),
   RETAIN_BYTES: count(128 * MiB),
   RETAIN_SECONDS: seconds(24 * 3600),

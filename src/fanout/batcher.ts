@@ -1,9 +1,10 @@
 import { KiB } from "../base/limits.ts";
+import { type Entry, sizeOfAll } from "../log/entry.ts";
 
 /** A batch this large leaves at once: more would save no work, and each subscriber holds a copy until it is sent. */
 const BATCH_BYTES = 64 * KiB;
 
-const WINDOW_MS = { least: 10, most: 250, unwatched: 100 };
+const WINDOW_MS = { most: 250, unwatched: 100 };
 
 /** Two to three times the cost of one write, which is nearly the same whatever the write carries. */
 const MS_PER_SUBSCRIBER = { sse: 0.16, ws: 0.1 };
@@ -18,20 +19,22 @@ const MOST_STRETCH = 4;
 export class Batcher {
   readonly #flush: () => void;
   readonly #audience: () => Audience;
+  readonly #leastMs: number;
   #timer: ReturnType<typeof setTimeout> | null = null;
   #flushedAt = -Infinity;
   #pending = { events: 0, bytes: 0 };
   #stretch = 1;
 
-  constructor(flush: () => void, audience: () => Audience) {
+  constructor(flush: () => void, audience: () => Audience, leastMs: number) {
+    this.#leastMs = leastMs;
     this.#flush = flush;
     this.#audience = audience;
   }
 
   /** Returns whether the batch was full. */
-  add(events: number, bytes: number): boolean {
-    this.#pending.events += events;
-    this.#pending.bytes += bytes;
+  add(entries: Entry[]): boolean {
+    this.#pending.events += entries.length;
+    this.#pending.bytes += sizeOfAll(entries);
     const isFull = this.#pending.bytes >= BATCH_BYTES;
     if (isFull) this.#release();
     else if (this.#timer === null) this.#openWindow();
@@ -51,7 +54,7 @@ export class Batcher {
   #openWindow(): void {
     const { sse, ws } = this.#audience();
     const writingMs = sse * MS_PER_SUBSCRIBER.sse + ws * MS_PER_SUBSCRIBER.ws;
-    const base = writingMs === 0 ? WINDOW_MS.unwatched : Math.max(WINDOW_MS.least, writingMs);
+    const base = writingMs === 0 ? WINDOW_MS.unwatched : Math.max(this.#leastMs, writingMs);
     const window = Math.min(base * this.#stretch, WINDOW_MS.most);
     const quietMs = Date.now() - this.#flushedAt;
     if (quietMs >= window + writingMs) this.#release();

@@ -4,7 +4,7 @@ import { newEpoch } from "../events/cursor.ts";
 import type { RelayEvent } from "../events/types.ts";
 import type { Position } from "../fanout/backlog.ts";
 import { type Audience, Batcher } from "../fanout/batcher.ts";
-import { type Entry, sizeOfAll, toEntry, toEvent } from "../log/entry.ts";
+import { type Entry, toEntry, toEvent } from "../log/entry.ts";
 import type { Log } from "../log/log.ts";
 import type { Journal, Recorded, SourceState } from "../upstream/journal.ts";
 
@@ -41,7 +41,7 @@ export class BatchedJournal implements Journal {
     this.state = log.document<SourceState>("state") ?? { phase: "idle", turns: [] };
     this.#storedState = serialize(this.state);
     this.position = this.#measure();
-    this.#batcher = new Batcher(() => this.flush(), hooks.audience);
+    this.#batcher = new Batcher(() => this.flush(), hooks.audience, 10);
   }
 
   get head(): number {
@@ -63,7 +63,7 @@ export class BatchedJournal implements Journal {
     if (records.length === 0) return;
     const entries = records.map((record, index) => toEntry(record, this.epoch, this.head + index + 1));
     for (const entry of entries) this.#pending.push(entry);
-    if (this.#batcher.add(entries.length, sizeOfAll(entries))) this.#isFlooded = true;
+    if (this.#batcher.add(entries)) this.#isFlooded = true;
     this.#assertOpen();
   }
 

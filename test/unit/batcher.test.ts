@@ -4,15 +4,18 @@ import { Batcher } from "../../src/fanout/batcher.ts";
 beforeEach(() => vi.useFakeTimers({ now: 0 }));
 afterEach(() => vi.useRealTimers());
 
+const delta = (bytes) => [{ kind: "message.delta", json: "x".repeat(bytes), raw: "" }];
+
 function batching(audience) {
   const flushes = [];
   const batcher = new Batcher(
     () => flushes.push(Date.now()),
     () => ({ sse: 0, ws: audience }),
+    10,
   );
   const feed = (count, gapMs) => {
     for (let sent = 0; sent < count; sent++) {
-      batcher.add(1, 10);
+      batcher.add(delta(10));
       vi.advanceTimersByTime(gapMs);
     }
   };
@@ -44,6 +47,6 @@ it("stretches the window under load, and shrinks it again", () => {
 
 it("does not hold a full batch back", () => {
   const { batcher, flushes } = batching(1000);
-  expect([batcher.add(1, 10), batcher.add(1, 64 * 1024)]).toEqual([false, true]);
+  expect([batcher.add(delta(10)), batcher.add(delta(64 * 1024))]).toEqual([false, true]);
   expect(flushes).toEqual([0, 0]);
 });

@@ -75,6 +75,7 @@ describe("settings", () => {
       ALLOWED_ORIGINS: ["*"],
       SUBSCRIBERS_PER_OBJECT: 1000,
       MAX_SUBSCRIBERS: 100_000,
+      BATCH_MS: 50,
       RETAIN_EVENTS: 100_000,
       RETAIN_BYTES: 128 * 2 ** 20,
       RETAIN_SECONDS: 86_400,
