@@ -8,6 +8,8 @@ export interface Reading {
   patience(): number;
   /** Awaited between chunks, so that a fast source cannot outrun storing and sending. */
   pace(): Promise<void> | undefined;
+  /** Sees each chunk before it is parsed. */
+  onChunk?(chunk: Uint8Array): void;
   /** Whether a last event counts without its blank line. */
   trustsLastEvent?(): boolean;
 }
@@ -51,6 +53,7 @@ export async function readBody(body: ReadableStream<Uint8Array> | null, reading:
       const chunk = await next();
       clearTimeout(timer ?? null);
       if (!chunk || cut) break;
+      reading.onChunk?.(chunk);
       frames.feed(chunk);
       if (frames.barren > LIMITS.barrenChars) stop(`sent ${LIMITS.barrenChars / MiB} MiB without completing an event`);
       await reading.pace();
