@@ -21,7 +21,7 @@ export interface Opening {
 export async function hasNothingFor(subscription: Subscription, position: Position, pages: Pages): Promise<boolean> {
   const { view, after = "", isReconnect } = subscription;
   const { epoch, head, run } = position;
-  if (view.format === "ui-message") return !run?.active;
+  if (view.format === "ui-message" && subscription.emptyIf !== "never") return !run?.active;
   const cursor = view.untilRun && isReconnect ? parseCursor(after) : undefined;
   if (!cursor || cursor.bookmark || cursor.epoch !== epoch || cursor.seq > head) return false;
   const [entry] = (await pages.get(cursor.seq - 1, PAGE_BYTES, head)).entries;

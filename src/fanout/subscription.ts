@@ -16,4 +16,11 @@ export interface Subscription {
   expiresAt?: number;
   /** Told to the subscriber as `relay.error` at the start. */
   warning?: Failure;
+  /** Mistaken parameters, told in the same way. */
+  slips?: Failure[];
+  /**
+   * When the request gets 204: if no run is active, if moreover none lies after its cursor, or never.
+   * The AI SDK's format has `inactive` by default, and the others `never`.
+   */
+  emptyIf?: "inactive" | "exhausted" | "never";
 }

@@ -19,6 +19,8 @@ export interface Encoded {
 }
 
 export interface Format {
+  /** The value of `?format=` that asks for it. */
+  parameter?: string;
   transport: "sse" | "ws";
   headers?: Record<string, string>;
   encode(entries: Entry[], context: Context): Encoded;

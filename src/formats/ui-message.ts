@@ -9,6 +9,7 @@ const frames = (chunks: Chunk[], ends: boolean): string =>
   chunks.map((chunk) => `data: ${JSON.stringify(chunk)}\n\n`).join("") + (ends ? "data: [DONE]\n\n" : "");
 
 export const uiMessageFormat: Format = {
+  parameter: "ai-sdk",
   transport: "sse",
   headers: { "x-vercel-ai-ui-message-stream": "v1" },
 

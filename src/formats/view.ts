@@ -1,6 +1,8 @@
 import type { Filter } from "../events/filter.ts";
+import type { Notice } from "../events/types.ts";
+import type { FORMATS } from "./registry.ts";
 
-export type FormatName = "sse" | "sse-named" | "ws" | "ui-message";
+export type FormatName = keyof typeof FORMATS;
 
 /** All that decides which bytes a batch becomes. Subscribers with equal views share one encoding. */
 export interface View {
@@ -8,9 +10,27 @@ export interface View {
   filter: Filter;
   raw: boolean;
   untilRun: boolean;
-  /** For a format that carries state: the `seq` from which it was built. */
+  /** With `untilRun`: it also ends when the run waits, and the waiting calls are the reader's to answer. */
+  untilAction?: boolean;
+  /** Only the events of this run, or of this thread. */
+  run?: string;
+  thread?: string;
+  /** Deltas merge in live batches too. */
+  compactLive?: boolean;
+  /** The reader has itself answered the calls that the run waited for. */
+  hasAnswered?: boolean;
+
+  // A chat format carries state. These fields are set when its connection opens.
+
+  /** The `seq` from which the state is built. */
   since?: number;
+  /** The reader has the events through this `seq`. They build the state, and are not sent. */
+  seen?: number;
+  /** The head of the log. A wait that was answered before it does not end the response. */
+  openedAt?: number;
+  /** Notices that have to follow the start of the run. */
+  notices?: Notice[];
 }
 
-export const keyOf = ({ format, filter, raw, untilRun, since }: View): string =>
-  JSON.stringify([format, filter, raw, untilRun, since]);
+/** `openedAt` is left out, as it makes no difference once a reader has caught up. */
+export const keyOf = ({ openedAt: _openedAt, ...view }: View): string => JSON.stringify(view);

@@ -6,34 +6,56 @@ import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, withinCeiling } from "../events/filter.ts";
 import type { Failure } from "../events/types.ts";
 import type { Subscription } from "../fanout/subscription.ts";
-import type { FormatName } from "../formats/view.ts";
+import { FORMAT_BY_PARAMETER, FORMATS } from "../formats/registry.ts";
+import type { FormatName, View } from "../formats/view.ts";
 import { upstreamsIfValid } from "../upstream/config.ts";
 import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
+import { slipsIn } from "./slips.ts";
 
 export const flag = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<boolean>> =>
   described(z.optional(z.stringbool()), meaning);
 
-export const KINDS_QUERY = z.object({
+const idOf = (what: string): z.ZodMiniOptional<z.ZodMiniString<string>> =>
+  described(z.optional(z.string().check(z.maxLength(256))), `Only the events of the ${what} with this id.`);
+
+export const READ_QUERY = z.object({
   kinds: described(
     z.optional(z.array(z.string())),
     "Kinds, families (`message.*`), `*` and exclusions (`-message.delta`), comma-separated or repeated.",
   ),
-});
-
-export const READ_QUERY = z.extend(KINDS_QUERY, {
   after: described(
     z.optional(z.string().check(z.trim())),
     "A cursor, `now`, or `run` for the start of the latest run.",
   ),
-  compact: flag("Merge adjacent deltas while catching up."),
-  until: described(z.optional(z.literal("run")), "End after the next terminal `run.*` event."),
+  compact: described(
+    z.optional(z.union([z.stringbool(), z.literal("live")], 'expected "true", "false" or "live"')),
+    "Merge adjacent deltas while catching up. `live` merges them in live batches too.",
+  ),
+  until: described(
+    z.optional(z.enum(["run", "action"])),
+    "`run` ends after the next terminal `run.*` event. `action` also ends when the run waits.",
+  ),
+  run: idOf("run"),
+  thread: idOf("thread"),
   raw: flag("Add each event's upstream frame. Needs the key, or a token with `raw`."),
 });
 
 export const LIVE_QUERY = z.extend(READ_QUERY, {
   hello: flag("Begin with `relay.open`, which holds the cursor that this connection starts from."),
 });
+
+/** The `format` parameter. */
+export const format = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<string>> =>
+  described(z.optional(z.enum([...FORMAT_BY_PARAMETER.keys()])), meaning);
+
+export const formatNamed = (parameter: string): FormatName => FORMAT_BY_PARAMETER.get(parameter) ?? "sse";
+
+/** The cursor with which an EventSource comes back. A format without event ids has none. */
+export const lastEventIdOf = (c: RelayContext, format: FormatName): string | undefined =>
+  FORMATS[format].bookmark || FORMATS[format].transport === "ws"
+    ? c.req.header("last-event-id")?.trim() || undefined
+    : undefined;
 
 /** The stream may be one that should be followed. The details are for the key holder. */
 const MISCONFIGURED: Failure = {
@@ -49,9 +71,9 @@ export async function subscriptionOf(
   query: Partial<z.infer<typeof LIVE_QUERY>>,
 ): Promise<Subscription> {
   const { ceiling, expiresAt, raw: mayReadRaw } = await rightsOf(c, stream);
-  const { kinds = [], raw = false, compact = false, hello = false, until } = query;
+  const { kinds = [], raw = false, compact = false, hello = false, until, run, thread } = query;
   if (raw && !mayReadRaw) throw new RelayError("forbidden", 'raw=true needs the API key, or a token with "raw": true.');
-  const lastEventId = format === "ui-message" ? undefined : c.req.header("last-event-id")?.trim();
+  const lastEventId = c.req.method === "POST" ? undefined : lastEventIdOf(c, format);
   const after = lastEventId || query.after;
   if (after && after !== "now" && after !== "run" && !parseCursor(after)) {
     throw new RelayError(
@@ -59,15 +81,25 @@ export async function subscriptionOf(
       `${quote(after)} is not a cursor. Give an event's id (not its seq), "now" or "run".`,
     );
   }
-  const view = { format, filter: withinCeiling(parseFilter(kinds), ceiling), raw, untilRun: until === "run" };
+  const view: View = {
+    format,
+    filter: withinCeiling(parseFilter(kinds), ceiling),
+    raw,
+    untilRun: until !== undefined,
+    untilAction: until === "action" || undefined,
+    run,
+    thread,
+    compactLive: compact === "live" || undefined,
+  };
   return {
     view,
     after: after || undefined,
     isReconnect: Boolean(lastEventId),
-    compact,
+    compact: compact !== false,
     hello,
     ceiling,
     expiresAt,
     warning: upstreamsIfValid(c.env) ? undefined : MISCONFIGURED,
+    slips: slipsIn(c.req.url),
   };
 }

@@ -3,7 +3,7 @@ import { RelayError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { described } from "../../base/validate.ts";
 import { operation, STREAM_PATH } from "../operation.ts";
-import { flag, KINDS_QUERY, LIVE_QUERY, READ_QUERY, subscriptionOf } from "../read-query.ts";
+import { flag, LIVE_QUERY, READ_QUERY, subscriptionOf } from "../read-query.ts";
 import { withRetry } from "../retry.ts";
 import { comeBackLater, subscribe } from "../subscribe.ts";
 
@@ -81,7 +81,7 @@ export const reads = [
     path: `${STREAM_PATH}/stream`,
     access: "read",
     summary: "Follow the active run as an AI SDK UI message stream",
-    query: KINDS_QUERY,
+    query: z.pick(READ_QUERY, { kinds: true }),
     replies: {
       200: { description: "The active run from its start, as one assistant message.", mediaType: "text/event-stream" },
       204: { description: "No run is active." },

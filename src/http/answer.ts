@@ -1,0 +1,28 @@
+// A command's streamed answer is a subscriber like any other, whose cursor is the command's.
+
+import * as z from "zod/mini";
+import type { RelayContext } from "./operation.ts";
+import { format, formatNamed, LIVE_QUERY, subscriptionOf } from "./read-query.ts";
+import { subscribe } from "./subscribe.ts";
+
+export const ANSWER_QUERY = z.extend(z.omit(LIVE_QUERY, { after: true }), {
+  format: format("Answer 200 with the run itself, in this format, in place of 202."),
+});
+
+/** `run` is given when the command continues a run that was waiting. */
+export type Answer = (cursor: string, run?: { id: string }) => Promise<Response>;
+
+/** Call it before the command, so that a bad query is refused before anything starts. Undefined without `format`. */
+export async function prepareAnswer(
+  c: RelayContext,
+  stream: string,
+  query: z.infer<typeof ANSWER_QUERY>,
+): Promise<Answer | undefined> {
+  if (!query.format) return undefined;
+  const until = query.until ?? "run";
+  const subscription = await subscriptionOf(c, stream, formatNamed(query.format), { ...query, until });
+  return (after, run) => {
+    const view = { ...subscription.view, hasAnswered: run && true };
+    return subscribe(c, stream, { ...subscription, view, after, emptyIf: "never" });
+  };
+}
