@@ -16,26 +16,81 @@ const EPOCH = newEpoch();
 
 const frame = (event: string, data: unknown): string => `event: ${event}\ndata: ${JSON.stringify(data)}\n\n`;
 
-const parents = { thread_id: IDS.threadId, run_id: IDS.runId, status: "in_progress" };
+const parents = { thread_id: IDS.threadId, run_id: IDS.runId };
+const run = { id: IDS.runId, object: "thread.run", thread_id: IDS.threadId };
+const message = { id: IDS.messageId, object: "thread.message", ...parents, role: "assistant" };
+const step = {
+  id: IDS.stepId,
+  object: "thread.run.step",
+  ...parents,
+  type: "message_creation",
+  step_details: { type: "message_creation", message_creation: { message_id: IDS.messageId } },
+};
 
 /** What Azure sends before the first word of an answer. */
 export const OPENING = [
-  frame("thread.run.created", { id: IDS.runId, object: "thread.run", thread_id: IDS.threadId, status: "queued" }),
-  frame("thread.run.step.created", {
-    id: IDS.stepId,
-    object: "thread.run.step",
-    ...parents,
-    type: "message_creation",
-    step_details: { type: "message_creation", message_creation: { message_id: IDS.messageId } },
-  }),
-  frame("thread.message.created", {
-    id: IDS.messageId,
-    object: "thread.message",
-    ...parents,
-    role: "assistant",
-    content: [],
-  }),
+  frame("thread.run.created", { ...run, status: "queued" }),
+  frame("thread.run.step.created", { ...step, status: "in_progress" }),
+  frame("thread.message.created", { ...message, status: "in_progress", content: [] }),
 ];
+
+/** What Azure sends after the last word. The terminal event passes `model` on, so that can hold a stamp. */
+export const closing = (value: string, model = "model"): string[] => [
+  frame("thread.message.completed", { ...message, status: "completed", content: [{ type: "text", text: { value } }] }),
+  frame("thread.run.step.completed", { ...step, status: "completed" }),
+  frame("thread.run.completed", { ...run, status: "completed", model }),
+  "event: done\ndata: [DONE]\n\n",
+];
+
+/** Gives a run's frames ids of their own, for a stream that has several runs. */
+export const numbered = (frames: string[], number: number): string =>
+  frames.join("").replaceAll(/(run|step|msg)_x{24}/g, (_, prefix) => `${prefix}_${String(number).padStart(24, "x")}`);
+
+export const WORD = " word";
+
+export const delta = (text = WORD): string => azureFrame({ number: 0, text, note: NO_NOTE });
+
+export const wholeRun = (deltas: number): string[] => [
+  ...OPENING,
+  delta().repeat(deltas),
+  ...closing(WORD.repeat(deltas)),
+];
+
+const typed = (type: string, fields: object): string => frame(type, { type, ...fields });
+
+const chatChunk = (delta: object, finish_reason: string | null = null): string => {
+  const choices = [{ index: 0, delta, finish_reason }];
+  return `data: ${JSON.stringify({ id: IDS.runId, object: "chat.completion.chunk", model: "model", choices })}\n\n`;
+};
+
+const item = { id: IDS.messageId, type: "message", role: "assistant", content: [] };
+const inItem = { item_id: item.id, output_index: 0, content_index: 0 };
+
+/** An answer of so many deltas, in each of four dialects. */
+export const ANSWERS = {
+  "azure-agents": wholeRun,
+  responses: (deltas) => [
+    typed("response.created", { sequence_number: 0, response: { id: IDS.runId, status: "in_progress", output: [] } }),
+    typed("response.output_item.added", { sequence_number: 1, output_index: 0, item }),
+    ...Array.from({ length: deltas }, (_, index) =>
+      typed("response.output_text.delta", { sequence_number: index + 2, ...inItem, delta: WORD }),
+    ),
+    typed("response.completed", { sequence_number: deltas + 2, response: { id: IDS.runId, status: "completed" } }),
+  ],
+  "chat-completions": (deltas) => [
+    chatChunk({ content: WORD }).repeat(deltas),
+    chatChunk({}, "stop"),
+    "data: [DONE]\n\n",
+  ],
+  anthropic: (deltas) => [
+    typed("message_start", { message: { ...item, model: "model" } }),
+    typed("content_block_start", { index: 0, content_block: { type: "text", text: "" } }),
+    typed("content_block_delta", { index: 0, delta: { type: "text_delta", text: WORD } }).repeat(deltas),
+    typed("content_block_stop", { index: 0 }),
+    typed("message_delta", { delta: { stop_reason: "end_turn" } }),
+    typed("message_stop", {}),
+  ],
+} satisfies Record<string, (deltas: number) => string[]>;
 
 /** A piece as Azure sends it. */
 export function azureFrame({ text, note }: Piece): string {

@@ -1,35 +1,46 @@
 import { writeFileSync } from "node:fs";
 import { type Options, parseOptions, USAGE } from "./options.ts";
 import { chart } from "./report/chart.ts";
+import { freePlanTable } from "./report/free-plan.ts";
 import { machineSection } from "./report/machine.ts";
+import { updatePage } from "./report/page.ts";
 import { scenarioTable, targetTable } from "./report/tables.ts";
 import { type Result, runScenario } from "./run.ts";
-import { SYSTEMS, type SystemName } from "./systems/index.ts";
+import { isOurs, SYSTEMS, type SystemName } from "./systems/index.ts";
+import { measureAgainst } from "./systems/relay.ts";
 import { judge } from "./targets.ts";
 
 function isInstalled(name: SystemName): boolean {
   const reason = SYSTEMS[name].missing?.();
-  if (reason) console.log(`${SYSTEMS[name].label} is skipped: ${reason}.\n`);
+  if (reason) console.error(`Skipping ${SYSTEMS[name].label}: ${reason}.`);
   return !reason;
 }
 
 async function bench(options: Options): Promise<void> {
   if (process.platform !== "linux")
     throw new Error("The benchmark reads CPU and memory from /proc, so it needs Linux.");
+  if (options.against) await measureAgainst(options.against);
   const plan = { ...options, systems: options.systems.filter(isInstalled) };
   const results: Result[] = [];
+  const sections = new Map<string, string>();
+  const report = (name: string, markdown: string | undefined): void => {
+    if (!markdown) return;
+    console.log(markdown);
+    sections.set(name, markdown);
+  };
   for (const scenario of options.scenarios) {
     const rows = await runScenario(scenario, plan);
-    if (rows.length > 0) console.log(scenarioTable(scenario, rows));
+    report(scenario, scenarioTable(scenario, rows, options.details));
     results.push(...rows);
   }
   if (results.length === 0) throw new Error("None of those scenarios runs on those systems and transports.");
-  const verdicts = judge(results);
-  if (verdicts.length > 0) console.log(targetTable(verdicts));
-  console.log(machineSection(options.runs));
+  report("free-plan", freePlanTable(results));
+  report("targets", targetTable(judge(results)));
+  report("machine", machineSection(options.runs));
+  if (options.update) updatePage(options.update, sections);
   if (options.chart) writeFileSync(options.chart, chart(results));
   // A missed ratio can be a busy machine. A lost event cannot.
-  if (results.some(({ system, problem }) => system === "relay" && problem)) process.exitCode = 1;
+  if (results.some(({ system, problem }) => isOurs(system) && problem)) process.exitCode = 1;
 }
 
 try {

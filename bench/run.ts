@@ -1,6 +1,10 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { SCENARIOS, type Scenario, type ScenarioName } from "./scenarios.ts";
-import { SYSTEMS, type SystemName } from "./systems/index.ts";
+import { isOurs, SYSTEMS, type SystemName } from "./systems/index.ts";
 import { type Figures, median, type Outcome, type Transports, type Trial, transportsOf } from "./trials/trial.ts";
+
+/** Rows that run together start this far apart, so that their busy moments do not meet. */
+const APART_MS = 4000;
 
 /** One row of a scenario's table. */
 export interface Entry {
@@ -10,7 +14,10 @@ export interface Entry {
   transports: Transports;
 }
 
-export interface Result extends Entry, Outcome {}
+export interface Result extends Entry, Outcome {
+  /** The bundle that `profile` refers to. */
+  script?: string;
+}
 
 export interface Plan {
   systems: SystemName[];
@@ -21,19 +28,24 @@ export interface Plan {
 
 export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<Result[]> {
   const rows = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] as Outcome[] }));
-  const { once }: Scenario = SCENARIOS[scenario];
+  const { repeats = [], together }: Scenario = SCENARIOS[scenario];
   // Taking turns spreads any drift in the machine's speed over all systems.
-  for (let run = 1; run <= (once ? 1 : plan.runs); run++) {
+  for (let run = 1; run <= plan.runs; run++) {
+    const attempts: Promise<unknown>[] = [];
     for (const { entry, outcomes } of rows) {
-      const givenUp = entry.system !== "relay" && outcomes[0]?.problem;
-      if (!givenUp) outcomes.push(await attempt(entry, false));
+      const givenUp = !isOurs(entry.system) && outcomes[0]?.problem;
+      if (run > 1 && (givenUp || !repeats.includes(entry.system))) continue;
+      attempts.push(attempt(entry, false).then((outcome) => outcomes.push(outcome)));
+      await (together ? sleep(APART_MS) : attempts.at(-1));
     }
+    await Promise.all(attempts);
   }
   const results: Result[] = [];
   for (const { entry, outcomes } of rows) {
     // The profiler costs CPU, so it gets a run that no figure comes from.
     const profiled = plan.profile && entry.system === "relay" ? await attempt(entry, true) : undefined;
-    results.push({ ...entry, ...summarize(outcomes), profile: profiled?.profile });
+    const script = profiled && (await SYSTEMS.relay.bundle()).script;
+    results.push({ ...entry, ...summarize(outcomes), profile: profiled?.profile, script });
   }
   return results;
 }
@@ -43,12 +55,12 @@ function entriesOf(scenario: ScenarioName, plan: Plan): Entry[] {
   return transports
     .filter((choice) => choice === "both" || plan.transports.includes(choice))
     .flatMap((choice) =>
-      systems
-        .filter((system) => plan.systems.includes(system))
-        .filter((system) => transportsOf(choice).every((each) => SYSTEMS[system].transports.includes(each)))
-        .flatMap((system) =>
-          Object.keys(variants).map((variant) => ({ scenario, variant, system, transports: choice })),
-        ),
+      Object.keys(variants).flatMap((variant) =>
+        systems
+          .filter((system) => plan.systems.includes(system))
+          .filter((system) => transportsOf(choice).every((each) => SYSTEMS[system].transports.includes(each)))
+          .map((system) => ({ scenario, variant, system, transports: choice })),
+      ),
     );
 }
 
@@ -72,5 +84,6 @@ function summarize(outcomes: Outcome[]): Outcome {
     if (values.length > 0) figures[name] = median(values);
   }
   const problems = outcomes.flatMap(({ problem }) => problem?.split("\n")[0] ?? []);
-  return { figures, problem: problems[0] && `${problems[0]} (${problems.length} of ${outcomes.length} runs)` };
+  const share = outcomes.length > 1 ? ` (${problems.length} of ${outcomes.length} runs)` : "";
+  return { figures, problem: problems[0] && problems[0] + share };
 }

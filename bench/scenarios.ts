@@ -1,9 +1,15 @@
+import { ANSWERS } from "./events.ts";
 import { number } from "./report/format.ts";
 import type { SystemName } from "./systems/index.ts";
+import { BILLED_RUN, billedRun } from "./trials/billed-run.ts";
+import { deltas } from "./trials/deltas.ts";
 import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
 import { longLog } from "./trials/long-log.ts";
-import type { Figures, Transports, Trial } from "./trials/trial.ts";
+import { moments } from "./trials/moments.ts";
+import { startUp } from "./trials/start-up.ts";
+import { transcript } from "./trials/transcript.ts";
+import type { Figures, RelayTrial, Transports, Trial } from "./trials/trial.ts";
 import { connectionLimit } from "./usage.ts";
 
 export interface Scenario {
@@ -12,18 +18,20 @@ export interface Scenario {
   systems: SystemName[];
   transports: Transports[];
   /** Several variants share a table, where they are compared. */
-  variants: Record<string, Trial>;
+  variants: Record<string, Trial | RelayTrial>;
   columns: (keyof Figures)[];
-  /** For a slow scenario that times nothing. */
-  once?: true;
+  /** The systems that run `--runs` times. The others run once, to keep the benchmark short. */
+  repeats?: SystemName[];
+  /** For a scenario that mostly waits: its rows run at the same time. */
+  together?: true;
 }
 
-const ALL: SystemName[] = ["relay", "nchan", "partyserver", "hono"];
+const PEERS: SystemName[] = ["nchan", "partyserver", "hono"];
+const VERSIONS: SystemName[] = ["relay", "earlier"];
 const EACH: Transports[] = ["sse", "ws"];
 const COST: Scenario["columns"] = ["cpuMicrosPerEvent", "p50Ms", "p99Ms", "rssMb"];
-const CHECKS: Scenario["columns"] = ["deliveredPercent", "bytesPerEvent", "serverPercent", "generatorPercent", "lagMs"];
 
-const steady = (readers: number, perSecond: number, seconds = 4) => ({
+const steady = (readers: number, perSecond: number, seconds: number) => ({
   readers,
   perSecond,
   events: perSecond * seconds,
@@ -47,42 +55,114 @@ const CROWD_NOTE =
 const mixed = { ...steady(1000, 100, 3), notes: true };
 const withBacklog = { ...steady(200, 50, 3), backlog: 5000 };
 
-export const SCENARIOS = {
-  light: {
-    title: "10 subscribers, 50 events a second",
-    systems: [...ALL, "direct"],
+const ordinary = { ...steady(2, 50, 3), streams: 20, warmUp: { events: 300, perSecond: 200 } };
+const largeEvent = (readers: number) => ({ readers, events: 1, textBytes: 3_000_000, graceSeconds: 60 });
+
+/** What most deployments do: small audiences, idle streams and short requests. */
+const EVERYDAY = {
+  ordinary: {
+    title: "20 streams, each with 2 subscribers and 50 events a second",
+    systems: ["relay", "unbatched", "earlier", "reader", "nchan", "partyserver", "direct"],
     transports: EACH,
-    variants: { "": fanOut(steady(10, 50, 2)) },
-    columns: [...COST, ...CHECKS],
+    variants: { "": fanOut(ordinary) },
+    columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
+    repeats: ["relay", "reader"],
   },
+  moments: {
+    title: "Median delay of the events that never wait",
+    systems: ["relay", "unbatched", "earlier", "direct"],
+    transports: ["sse"],
+    variants: { "": moments },
+    columns: ["firstDeltaMs", "afterPauseMs", "runEndMs", "afterSleepMs", "asleepPercent"],
+    together: true,
+  },
+  billed: {
+    title: `What one run of ${number(BILLED_RUN.events)} deltas with ${BILLED_RUN.readers} subscribers is billed for`,
+    systems: ["relay", "unbatched", "earlier"],
+    transports: ["sse"],
+    variants: { "": billedRun },
+    columns: ["rows", "rowsPerEvent", "requests"],
+    together: true,
+  },
+  start: {
+    title: "Starting a process",
+    systems: [...VERSIONS, "tenLines"],
+    transports: ["sse"],
+    variants: { "": startUp },
+    columns: ["startMs", "firstObjectMs", "bundleKib"],
+    repeats: [...VERSIONS, "tenLines"],
+  },
+  deltas: {
+    title: "Reading, normalizing and storing a delta",
+    systems: VERSIONS,
+    transports: ["sse"],
+    variants: Object.fromEntries(Object.keys(ANSWERS).map((name) => [name, deltas(name as keyof typeof ANSWERS)])),
+    columns: ["cpuMicrosPerUpstreamEvent"],
+    repeats: VERSIONS,
+  },
+  transcript: {
+    title: "A transcript of runs with 20 deltas each",
+    systems: ["relay"],
+    transports: ["sse"],
+    variants: { "200 runs": transcript(200), "2,000 runs": transcript(2000) },
+    columns: ["transcriptMs", "lastRunsMs"],
+  },
+  compact: {
+    title: "`compact=live` for 1,000 subscribers, 100 events a second",
+    systems: ["relay"],
+    transports: EACH,
+    variants: { "": fanOut({ ...steady(1000, 100, 3), query: { compact: "live" } }) },
+    columns: ["bytesPerEvent", ...COST],
+  },
+  large: {
+    title: "One event of 3 MB to 100 WebSockets",
+    systems: [...VERSIONS, "nchan", "partyserver"],
+    transports: ["ws"],
+    variants: { "": fanOut(largeEvent(100)) },
+    columns: ["addedRssMb", "p50Ms", "p99Ms"],
+    repeats: ["relay"],
+  },
+  larger: {
+    title: "One event of 3 MB to 1,000 WebSockets",
+    systems: ["relay", "nchan"],
+    transports: ["ws"],
+    variants: { "": fanOut(largeEvent(1000)) },
+    columns: ["addedRssMb", "p50Ms", "p99Ms"],
+  },
+} satisfies Record<string, Scenario>;
+
+/** Large audiences and long streams. */
+const CROWDS = {
   steady: {
     title: "1,000 subscribers, 100 events a second",
-    systems: ALL,
+    systems: [...VERSIONS, ...PEERS],
     transports: EACH,
-    variants: { "": fanOut(steady(1000, 100)) },
-    columns: [...COST, ...CHECKS],
+    variants: { "": fanOut(steady(1000, 100, 3)) },
+    columns: [...COST, "bytesPerEvent"],
+    repeats: [...VERSIONS, "nchan"],
   },
   burst: {
     title: "A burst of 2,000 events to 1,000 subscribers",
-    systems: ALL,
+    systems: [...VERSIONS, ...PEERS],
     transports: EACH,
-    variants: { "": fanOut({ readers: 1000, events: 2000, graceSeconds: 20 }) },
-    columns: ["perSecond", ...COST, ...CHECKS],
+    variants: { "": fanOut({ readers: 1000, events: 2000 }) },
+    columns: ["perSecond", ...COST],
+    repeats: VERSIONS,
   },
   thousand: {
     title: "1,000 subscribers, 20 events a second",
     systems: ["relay"],
     transports: EACH,
     variants: { "": fanOut(steady(1000, 20, 3)) },
-    columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
+    columns: [...COST, "edges", "hubWrites", "hubJoins"],
   },
   edges: {
     title: `${number(CROWD)} subscribers, 20 events a second`,
     note: `Hub and Edges all share one thread here.${CROWD_NOTE}`,
-    systems: ALL,
+    systems: ["relay", "nchan"],
     transports: EACH,
-    variants: { "": fanOut(steady(CROWD, 20, 3)) },
-    columns: [...COST, ...CHECKS, "edges", "hubWrites", "hubJoins"],
+    variants: { "": fanOut({ ...steady(CROWD, 20, 3), graceSeconds: 10 }) },
+    columns: [...COST, "edges", "hubWrites", "hubJoins"],
   },
   filters: {
     title: "Filters among 1,000 subscribers, 100 events a second",
@@ -90,13 +170,13 @@ export const SCENARIOS = {
     systems: ["relay"],
     transports: EACH,
     variants: { "no filter": fanOut(mixed), "20 filters": fanOut({ ...mixed, filtered: true }) },
-    columns: ["cpuMs", ...COST, "deliveredPercent"],
+    columns: ["cpuMs", ...COST],
   },
   stalled: {
     title: "50 subscribers that never read",
     note:
       "Live heap is the largest sample after a forced collection, ArrayBuffers included, of the one isolate that " +
-      "holds the Worker and all objects. One run each. A full object gets 6 MB, which outgrows a stalled " +
+      "holds the Worker and all objects. A full object gets 6 MB, which outgrows a stalled " +
       "socket's buffers; 50 MB would be 47 GB to deliver.",
     systems: ["relay"],
     transports: ["both"],
@@ -104,8 +184,7 @@ export const SCENARIOS = {
       "10 readers, 50 MB": fanOut({ readers: 10, ...heavy(50, 2000) }),
       "950 readers, 6 MB": fanOut({ readers: 950, ...heavy(6, 100) }),
     },
-    columns: ["heapMb", "rssMb", "heldBack", "deliveredPercent"],
-    once: true,
+    columns: ["heapMb", "rssMb", "heldBack"],
   },
   joiners: {
     title: "200 live subscribers, 50 events a second, while late joiners replay 5,000 events each",
@@ -127,5 +206,9 @@ export const SCENARIOS = {
     columns: ["cpuMicrosPerEvent", "p50Ms", "resumeMs", "replayMs", "restingHeapMb", "replayHeapMb", "rssMb"],
   },
 } satisfies Record<string, Scenario>;
+
+export const SCENARIOS = { ...EVERYDAY, ...CROWDS };
+
+export const GROUPS: Record<string, string[]> = { everyday: Object.keys(EVERYDAY), crowds: Object.keys(CROWDS) };
 
 export type ScenarioName = keyof typeof SCENARIOS;

@@ -1,6 +1,8 @@
+import { ANSWERS } from "./events.ts";
 import { number } from "./report/format.ts";
 import type { Entry, Result } from "./run.ts";
 import { CROWD, type ScenarioName } from "./scenarios.ts";
+import { isOurs } from "./systems/index.ts";
 import type { Figures, Transports } from "./trials/trial.ts";
 
 /** A figure of the relay, alone or set against the same figure in another row of the same benchmark run. */
@@ -34,6 +36,74 @@ const relayIn = (scenario: ScenarioName, transports: Transports, variant = ""): 
 
 const atMost = (limit: number, unit = "×") => ({ bound: "at most", limit, unit }) as const;
 
+/** Two runs of the same code differ by about this much. */
+const NO_WORSE = { against: { system: "earlier" }, ...atMost(1.05) } as const;
+
+const overDirect = (ms: number) => ({ against: { system: "direct" }, difference: true, ...atMost(ms, " ms") }) as const;
+
+const ordinary = relayIn("ordinary", "sse");
+const moments = relayIn("moments", "sse");
+const longTranscript = { row: relayIn("transcript", "sse", "2,000 runs"), against: { variant: "200 runs" } };
+
+const EVERYDAY: Target[] = [
+  {
+    claim: "2 subscribers: CPU against an object that only reads",
+    row: ordinary,
+    figure: "cpuMicrosPerUpstreamEvent",
+    against: { system: "reader" },
+    ...atMost(4),
+  },
+  { claim: "2 subscribers: p99 delay over a direct read", row: ordinary, figure: "p99Ms", ...overDirect(60) },
+  {
+    claim: "2 subscribers, `BATCH_MS=0`: p50 delay over a direct read",
+    row: { ...ordinary, system: "unbatched" },
+    figure: "p50Ms",
+    ...overDirect(10),
+  },
+  { claim: "First delta of a run, over a direct read", row: moments, figure: "firstDeltaMs", ...overDirect(10) },
+  { claim: "First delta after a pause, over a direct read", row: moments, figure: "afterPauseMs", ...overDirect(10) },
+  { claim: "End of a run, over a direct read", row: moments, figure: "runEndMs", ...overDirect(10) },
+  { claim: "First delta after a sleep, over a direct read", row: moments, figure: "afterSleepMs", ...overDirect(25) },
+  {
+    claim: "Hubs that sleep under idle SSE",
+    row: moments,
+    figure: "asleepPercent",
+    bound: "at least",
+    limit: 100,
+    unit: "%",
+  },
+  { claim: "Rows written for an event", row: relayIn("billed", "sse"), figure: "rowsPerEvent", ...atMost(0.45, "") },
+  {
+    claim: "CPU until the first response, against a ten-line Worker",
+    row: relayIn("start", "sse"),
+    figure: "startMs",
+    against: { system: "tenLines" },
+    ...atMost(1.4),
+  },
+  ...Object.keys(ANSWERS).map(
+    (dialect): Target => ({
+      claim: `CPU for a delta of \`${dialect}\`, against the earlier relay`,
+      row: relayIn("deltas", "sse", dialect),
+      figure: "cpuMicrosPerUpstreamEvent",
+      ...NO_WORSE,
+    }),
+  ),
+  { claim: "Transcript of 2,000 runs against 200", ...longTranscript, figure: "transcriptMs", ...atMost(10) },
+  { claim: "The same with `limit=20`", ...longTranscript, figure: "lastRunsMs", ...atMost(1.5) },
+  {
+    claim: "3 MB to 100 WebSockets: memory added",
+    row: relayIn("large", "ws"),
+    figure: "addedRssMb",
+    ...atMost(64, " MB"),
+  },
+  {
+    claim: "3 MB to 1,000 WebSockets: memory added",
+    row: relayIn("larger", "ws"),
+    figure: "addedRssMb",
+    ...atMost(64, " MB"),
+  },
+];
+
 const PLAIN_WORKER = {
   sse: { name: "streamSSE", system: "hono", share: 1 / 15 },
   ws: { name: "partyserver", system: "partyserver", share: 1 / 5 },
@@ -64,13 +134,20 @@ function fanOutTargets(transport: "sse" | "ws"): Target[] {
       limit: 3,
       unit: "×",
     },
+    { claim: "1,000 subscribers: CPU per event against the earlier relay", row: steady, ...cpu, ...NO_WORSE },
     {
-      claim: "10 subscribers: p50 delay over reading the upstream directly",
-      row: relayIn("light", transport),
-      figure: "p50Ms",
-      against: { system: "direct", transports: "sse" },
-      difference: true,
-      ...atMost(10, " ms"),
+      claim: "Burst: deliveries a second against the earlier relay",
+      row: relayIn("burst", transport),
+      figure: "perSecond",
+      ...NO_WORSE,
+      bound: "at least",
+      limit: 0.95,
+    },
+    {
+      claim: "`compact=live`: bytes for a token",
+      row: relayIn("compact", transport),
+      figure: "bytesPerEvent",
+      ...atMost(60, " bytes"),
     },
     { claim: `${number(CROWD)} subscribers: CPU per event against 1,000`, ...cpu, ...tenfold },
     { claim: `${number(CROWD)} subscribers: Hub writes against 1,000`, figure: "hubWrites", ...tenfold },
@@ -101,6 +178,7 @@ const logTarget = (what: string, figure: keyof Figures, limit: number): Target =
 });
 
 const TARGETS: Target[] = [
+  ...EVERYDAY,
   ...fanOutTargets("sse"),
   ...fanOutTargets("ws"),
   heapTarget("10 readers, 50 MB"),
@@ -120,10 +198,10 @@ export function judge(results: Result[]): Verdict[] {
     const other = find({ ...target.row, ...target.against });
     if (!ours || !other) return [];
     const measured = compare(target, ours.figures[target.figure], other.figures[target.figure]);
-    const whole = [ours, other].every(({ system, problem }) => system !== "relay" || !problem);
+    const whole = [ours, other].every(({ system, problem }) => !isOurs(system) || !problem);
     const within =
       measured !== undefined && (target.bound === "at most" ? measured <= target.limit : measured >= target.limit);
-    return { target, measured, met: whole && within, partial: other.system !== "relay" && Boolean(other.problem) };
+    return { target, measured, met: whole && within, partial: !isOurs(other.system) && Boolean(other.problem) };
   });
 }
 

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 
 export const MB = 1_000_000;
@@ -29,6 +29,12 @@ export function cpuWatch(pid: number): () => number {
 export function peakRssMb(pid: number): number {
   const kibibytes = /^VmHWM:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1];
   return (Number(kibibytes) * 1024) / MB;
+}
+
+/** Makes the peak start again from the present size, which it returns. */
+export function resetPeakRss(pid: number): number {
+  writeFileSync(`/proc/${pid}/clear_refs`, "5");
+  return peakRssMb(pid);
 }
 
 /** Waits up to two seconds for a process to rest, so that what came before is not billed to what comes next. */

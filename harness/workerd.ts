@@ -42,24 +42,24 @@ export interface Workerd {
   stop(): Promise<void>;
 }
 
-/** The relay as `wrangler deploy` uploads it. `entry` replaces the configuration's `main`. */
-export async function bundleRelay(entry?: string): Promise<Bundle> {
+/** The relay as `wrangler deploy` uploads it. `entry` replaces the configuration's `main`, and `root` this project. */
+export async function bundleRelay(entry?: string, root = ROOT): Promise<Bundle> {
   const folder = tempFolder();
   const args = ["deploy", ...(entry ? [entry] : []), "--config=wrangler.toml", "--dry-run", "--outdir", folder];
   await promisify(execFile)(process.execPath, [join(ROOT, "node_modules/wrangler/bin/wrangler.js"), ...args], {
-    cwd: ROOT,
+    cwd: root,
     env: { ...process.env, WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", WRANGLER_LOG_PATH: folder },
   });
   const file = readdirSync(folder).find((name) => name.endsWith(".js"));
   if (!file) throw new Error("`wrangler deploy --dry-run` wrote no script.");
   const script = readFileSync(join(folder, file), "utf8");
   removeFolder(folder);
-  return { script, ...deployment() };
+  return { script, ...deployment(root) };
 }
 
 /** What wrangler.toml says about the runtime. */
-export function deployment(): Omit<Bundle, "script"> {
-  const config = unstable_readConfig({ config: join(ROOT, "wrangler.toml") });
+export function deployment(root = ROOT): Omit<Bundle, "script"> {
+  const config = unstable_readConfig({ config: join(root, "wrangler.toml") });
   if (!config.compatibility_date) throw new Error("wrangler.toml has no compatibility_date.");
   return {
     compatibilityDate: config.compatibility_date,

@@ -1,10 +1,11 @@
 import type { Result } from "../run.ts";
 import { SCENARIOS, type ScenarioName } from "../scenarios.ts";
-import { SYSTEMS } from "../systems/index.ts";
+import { SYSTEMS, type SystemName } from "../systems/index.ts";
 import type { Figures } from "../trials/trial.ts";
 import { number, TRANSPORT_LABELS } from "./format.ts";
 
-const CHARTED: ScenarioName[] = ["light", "steady", "edges", "burst"];
+const CHARTED: ScenarioName[] = ["ordinary", "steady", "edges", "burst"];
+const CHARTED_SYSTEMS: SystemName[] = ["relay", "nchan", "partyserver", "hono"];
 const PANELS: { figure: keyof Figures; title: string; unit: string }[] = [
   { figure: "cpuMicrosPerEvent", title: "Server CPU per delivered event", unit: "µs" },
   { figure: "p99Ms", title: "Delay, 99th percentile", unit: "ms" },
@@ -30,7 +31,7 @@ export function chart(results: Result[]): string {
   const shapes = PANELS.map(({ title }, index) => text(panelX(index), 1, title, bold));
   let line = 1;
   for (const scenario of CHARTED) {
-    const rows = results.filter((result) => result.scenario === scenario && result.system !== "direct");
+    const rows = results.filter((result) => result.scenario === scenario && CHARTED_SYSTEMS.includes(result.system));
     if (rows.length === 0) continue;
     line += 1.6;
     shapes.push(text(MARGIN, line, SCENARIOS[scenario].title, bold));

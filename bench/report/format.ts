@@ -5,11 +5,14 @@ export const TRANSPORT_LABELS: Record<Transports, string> = { sse: "SSE", ws: "W
 /** Three significant digits, or the whole number if that has more. */
 export function number(value: number | undefined): string {
   if (value === undefined) return "–";
-  return value.toLocaleString("en-US", value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
+  return value.toLocaleString(
+    "en-US",
+    Math.abs(value) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 },
+  );
 }
 
 export function table(header: string[], rows: string[][]): string {
-  const lines = [header, header.map(() => "---"), ...rows];
+  const lines = [header, header.map((_, column) => (column ? "--:" : "---")), ...rows];
   return lines.map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 }
 

@@ -21,8 +21,6 @@ export function machineSection(runs: number): string {
     "Machine",
     `${availableParallelism()} cores of ${cpus()[0]?.model}, ${memory}, ${type()} ${release()}. ` +
       `${versions.filter(Boolean).join(", ")}.`,
-    `${runs === 1 ? "One run" : `Medians of ${runs} runs`} over loopback, each on a fresh server process. ` +
-      "CPU is user and kernel time without connecting, per event delivered to one subscriber. " +
-      "Delay runs from the upstream's write to the subscriber's read.",
+    runs === 1 ? "Each row ran once." : `The rows that are repeated give the median of ${runs} runs.`,
   );
 }

@@ -1,8 +1,11 @@
 import { nchan } from "./nchan.ts";
-import { relay } from "./relay.ts";
+import { earlier, relay, unbatched } from "./relay.ts";
 import { direct } from "./upstream.ts";
-import { partyserver, streamSse } from "./worker-peers.ts";
+import { partyserver, reader, streamSse, tenLines } from "./worker-peers.ts";
 
-export const SYSTEMS = { relay, nchan, partyserver, hono: streamSse, direct };
+export const SYSTEMS = { relay, unbatched, earlier, reader, nchan, partyserver, hono: streamSse, direct, tenLines };
 
 export type SystemName = keyof typeof SYSTEMS;
+
+/** Whether a system is this version of the relay, which must never lose an event. */
+export const isOurs = (name: SystemName): boolean => name === "relay" || name === "unbatched";

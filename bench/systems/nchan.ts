@@ -5,7 +5,7 @@ import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { own, removeFolder, tempFolder } from "../../harness/leftovers.ts";
-import { type Server, type System, socketPublisher } from "./system.ts";
+import { type Launch, type Server, type System, socketPublisher } from "./system.ts";
 
 // Debian keeps nginx where only root's PATH looks.
 const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
@@ -30,11 +30,12 @@ events { worker_connections 16384; }
 http {
   access_log off;
   ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((use) => `${use}_temp_path temp;`).join(" ")}
+  client_max_body_size 8m;
   nchan_message_buffer_length 10000;
   server {
     listen 127.0.0.1:${port} backlog=4096;
-    location = /subscribe { nchan_subscriber; nchan_channel_id bench; }
-    location = /publish { nchan_publisher; nchan_channel_id bench; }
+    location = /subscribe { nchan_subscriber; nchan_channel_id $arg_stream; }
+    location = /publish { nchan_publisher; nchan_channel_id $arg_stream; }
     location = /pid { return 200 $pid; }
   }
 }`;
@@ -54,7 +55,7 @@ async function workerPid(url: string): Promise<number> {
   throw new Error("nginx did not start.");
 }
 
-async function start(): Promise<Server> {
+async function start({ streams }: Launch): Promise<Server> {
   const folder = tempFolder();
   const port = await freePort();
   const url = `http://127.0.0.1:${port}`;
@@ -64,8 +65,8 @@ async function start(): Promise<Server> {
   const kill = own(master, () => process.kill(-(master.pid as number), "SIGKILL"));
   return {
     pid: await workerPid(url),
-    url: () => `${url}/subscribe`,
-    publish: await socketPublisher(`${url}/publish`),
+    url: (_transport, stream) => `${url}/subscribe?stream=${stream}`,
+    publish: await socketPublisher(streams, (stream) => `${url}/publish?stream=${stream}`),
     async [Symbol.asyncDispose]() {
       await kill();
       removeFolder(folder);

@@ -1,11 +1,16 @@
 import { randomUUID } from "node:crypto";
 import { type Bundle, bundleRelay, startWorkerd } from "../../harness/workerd.ts";
+import { OPENING } from "../events.ts";
 import { Inspector } from "../inspector.ts";
-import type { Server, System } from "./system.ts";
-import { startUpstream } from "./upstream.ts";
+import { bundleVersion, withMeter } from "./bundles.ts";
+import { forEachStream, type Launch, type Server, type System } from "./system.ts";
+import { type Agent, startUpstream } from "./upstream.ts";
 
-const STREAM = "bench";
 const ROUTES = { sse: "events", ws: "ws" };
+const ANSWER_SECONDS = 30;
+
+export const SECRETS = { RELAY_API_KEY: randomUUID(), RELAY_TOKEN_SECRET: randomUUID() };
+export const WITH_KEY = { Authorization: `Bearer ${SECRETS.RELAY_API_KEY}` };
 
 export interface Status {
   log: { cursor: string; head: number };
@@ -13,57 +18,94 @@ export interface Status {
   hub: { writes: number; joins: number };
 }
 
-export interface RelayServer extends Server {
+export interface Meter {
+  rows: number;
+  requests: number;
+  /** How often each stream's Hub was constructed. */
+  wakes: Record<string, number>;
+}
+
+export interface RelayServer extends Agent {
   pid: number;
+  /** The JSON answer to a path under `/v1/streams/`. With a body, it is a POST. */
+  request<Answer>(path: string, body?: string): Promise<Answer>;
   status(): Promise<Status>;
+  meter(): Promise<Meter>;
   inspector: Inspector | undefined;
+}
+
+export interface RelaySystem extends System {
+  bundle(): Promise<Bundle>;
+  start(launch: Launch): Promise<RelayServer>;
 }
 
 export const isRelay = (server: Server): server is RelayServer => "status" in server;
 
-let bundle: Bundle | undefined;
+export const streamId = (stream: number): string => `bench-${stream}`;
 
-/** The file that a line of the bundle comes from. The bundler names each in a comment before its code. */
-export function sourceOf(line: number): string | undefined {
-  const lines = bundle?.script.split("\n", line);
-  return lines?.findLast((text) => /^\/\/ \S+\.\w+$/.test(text))?.slice("// ".length);
-}
-
-/** The relay with its default settings, in the middle of a run that it reads from an upstream. */
-export async function startRelay({ inspector }: { inspector: boolean }): Promise<RelayServer> {
-  bundle ??= await bundleRelay();
+async function startRelay(bundle: Bundle, { streams, inspector, metered, vars }: Launch): Promise<RelayServer> {
   await using parts = new AsyncDisposableStack();
   const upstream = parts.use(await startUpstream());
-  const key = randomUUID();
-  const vars = {
-    RELAY_API_KEY: key,
-    RELAY_TOKEN_SECRET: randomUUID(),
-    PUBLIC_STREAMS: STREAM,
-    UPSTREAMS: { agent: { url: upstream.url("sse"), dialect: "azure-agents" } },
-  };
-  const workerd = await startWorkerd(bundle, { vars, inspector });
+  const UPSTREAMS = { agent: { url: upstream.origin, dialect: "azure-agents" } };
+  const workerd = await startWorkerd(metered ? await withMeter(bundle) : bundle, {
+    vars: { ...SECRETS, PUBLIC_STREAMS: "bench-*", UPSTREAMS, ...vars },
+    inspector,
+  });
   parts.defer(workerd.stop);
-  const stream = `${workerd.url}/v1/streams/${STREAM}`;
+  const base = `${workerd.url}/v1/streams`;
 
-  async function request(path: string, init?: RequestInit): Promise<unknown> {
-    const headers = { Authorization: `Bearer ${key}`, "Content-Type": "application/json" };
-    const response = await fetch(stream + path, { ...init, headers, signal: AbortSignal.timeout(10_000) });
-    if (response.ok) return response.json();
+  async function request<Answer>(path: string, body?: string): Promise<Answer> {
+    const signal = AbortSignal.timeout(ANSWER_SECONDS * 1000);
+    const response = await fetch(`${base}/${path}`, { method: body ? "POST" : "GET", headers: WITH_KEY, body, signal });
+    if (response.ok) return response.json() as Promise<Answer>;
     throw new Error(`The relay answered ${response.status}: ${await response.text()}\n${workerd.logs()}`);
   }
 
-  const run = { upstream: "agent", path: "/threads/runs", body: { assistant_id: "asst_bench" } };
-  await request("/runs", { method: "POST", body: JSON.stringify(run) });
+  const openings: ((() => string) | undefined)[] = [];
+  upstream.opening = (stream) => openings[stream]?.() ?? OPENING.join("");
+  async function startRun(stream: number, frames?: () => string): Promise<void> {
+    openings[stream] = frames;
+    const run = { upstream: "agent", path: `/${stream}/threads/runs`, body: { assistant_id: "asst_bench" } };
+    await request(`${streamId(stream)}/runs`, JSON.stringify(run));
+  }
+
+  await forEachStream(streams, startRun);
   const devTools = await Inspector.attach(workerd);
   const running = parts.move();
   return {
+    ...{ publish: upstream.publish, write: upstream.write, endRun: upstream.endRun, startRun, request },
     pid: workerd.pid,
-    url: (transport, query) => `${stream}/${ROUTES[transport]}?${new URLSearchParams(query)}`,
-    publish: upstream.publish,
-    status: () => request("") as Promise<Status>,
+    url: (transport, stream, query) => `${base}/${streamId(stream)}/${ROUTES[transport]}?${new URLSearchParams(query)}`,
+    status: () => request(streamId(0)),
+    meter: async () => (await fetch(`${workerd.url}/meter`)).json() as Promise<Meter>,
     inspector: devTools,
     [Symbol.asyncDispose]: () => running.disposeAsync(),
   };
 }
 
-export const relay: System = { label: "relay", transports: ["sse", "ws"], start: startRelay };
+function relaySystem(label: string, bundle: () => Promise<Bundle>, vars = {}): RelaySystem {
+  return {
+    label,
+    transports: ["sse", "ws"],
+    bundle,
+    start: async (launch) => startRelay(await bundle(), { ...launch, vars: { ...vars, ...launch.vars } }),
+  };
+}
+
+let current: Promise<Bundle> | undefined;
+let against: Bundle | undefined;
+
+export const relay = relaySystem("relay", () => (current ??= bundleRelay()));
+
+export const unbatched = relaySystem("relay, `BATCH_MS=0`", relay.bundle, { BATCH_MS: 0 });
+
+export const earlier: RelaySystem = {
+  ...relaySystem("an earlier relay", async () => against as Bundle),
+  missing: () => (against ? undefined : "it needs --against"),
+};
+
+/** Makes a git revision or a folder the `earlier` system. */
+export async function measureAgainst(version: string): Promise<void> {
+  against = await bundleVersion(version);
+  earlier.label = `relay at \`${version}\``;
+}

@@ -1,36 +1,77 @@
-import { join } from "node:path";
-import { build } from "esbuild";
+import { setTimeout as sleep } from "node:timers/promises";
 import { deployment, startWorkerd } from "../../harness/workerd.ts";
-import { type Server, type System, socketPublisher } from "./system.ts";
+import { buildWorker } from "./bundles.ts";
+import { forEachStream, type System, socketPublisher } from "./system.ts";
+import { startUpstream } from "./upstream.ts";
 
-/** Runs a file of `workers/` on the relay's workerd, with the relay's compatibility date. */
-async function startWorker(file: string, paths: { subscribe: string; publish: string }): Promise<Server> {
-  const { outputFiles } = await build({
-    entryPoints: [join(import.meta.dirname, "workers", file)],
-    bundle: true,
-    write: false,
-    format: "esm",
-    conditions: ["workerd", "worker"],
-    external: ["cloudflare:*"],
-  });
-  const script = outputFiles.map(({ text }) => text).join("");
-  const workerd = await startWorkerd({ ...deployment(), script, objects: [{ name: "ROOM", class_name: "Room" }] });
+const READ_SECONDS = 10;
+
+/** A file of `workers/`, with the relay's compatibility date. */
+const bundleOf = async (file: string) => ({
+  ...deployment(),
+  script: await buildWorker(file),
+  objects: [{ name: "ROOM", class_name: "Room" }],
+});
+
+/** A Worker that forwards what its publisher sends. A stream's number follows each path. */
+function forwarder(file: string, paths: { subscribe: string; publish: string }): Pick<System, "start"> {
   return {
-    pid: workerd.pid,
-    url: () => workerd.url + paths.subscribe,
-    publish: await socketPublisher(workerd.url + paths.publish),
-    [Symbol.asyncDispose]: workerd.stop,
+    async start({ streams }) {
+      const workerd = await startWorkerd(await bundleOf(file));
+      return {
+        pid: workerd.pid,
+        url: (_transport, stream) => workerd.url + paths.subscribe + stream,
+        publish: await socketPublisher(streams, (stream) => workerd.url + paths.publish + stream),
+        [Symbol.asyncDispose]: workerd.stop,
+      };
+    },
   };
 }
 
 export const partyserver: System = {
   label: "partyserver",
   transports: ["ws"],
-  start: () => startWorker("partyserver.ts", { subscribe: "/parties/room/bench", publish: "/parties/room/bench" }),
+  ...forwarder("partyserver.ts", { subscribe: "/parties/room/", publish: "/parties/room/" }),
 };
 
 export const streamSse: System = {
   label: "Hono streamSSE",
   transports: ["sse"],
-  start: () => startWorker("stream-sse.ts", { subscribe: "/events", publish: "/publish" }),
+  ...forwarder("stream-sse.ts", { subscribe: "/events?", publish: "/publish?" }),
+};
+
+/** The least that anything on Cloudflare can spend on an upstream's event. */
+export const reader: System = {
+  label: "an object that only reads",
+  transports: ["sse"],
+  async start({ streams }) {
+    const upstream = await startUpstream();
+    const workerd = await startWorkerd(await bundleOf("reader.ts"));
+    const bytesRead = async (query = ""): Promise<number> => Number(await (await fetch(workerd.url + query)).text());
+    await forEachStream(streams, (stream) => bytesRead(`?upstream=${upstream.url("sse", stream)}`));
+    return {
+      pid: workerd.pid,
+      url: () => workerd.url,
+      publish: upstream.publish,
+      async hasRead() {
+        const deadline = performance.now() + READ_SECONDS * 1000;
+        while ((await bytesRead()) < upstream.written) {
+          if (performance.now() > deadline) throw new Error(`stopped ${READ_SECONDS} s after the last write`);
+          await sleep(20);
+        }
+      },
+      async [Symbol.asyncDispose]() {
+        await workerd.stop();
+        await upstream[Symbol.asyncDispose]();
+      },
+    };
+  },
+};
+
+/** The least that a Worker with an object can spend on starting. */
+export const tenLines: System = {
+  label: "a ten-line Worker",
+  transports: ["sse"],
+  bundle: () => bundleOf("ten-lines.ts"),
+  start: () => Promise.reject(new Error("The ten-line Worker serves no stream.")),
 };

@@ -4,14 +4,19 @@ import { type Generator, startGenerator } from "../load/generator.ts";
 import { FILTERS } from "../mix.ts";
 import { isRelay, type Status } from "../systems/relay.ts";
 import type { Server } from "../systems/system.ts";
-import { cpuWatch, peakRssMb, settle } from "../usage.ts";
+import { cpuWatch, peakRssMb, resetPeakRss, settle } from "../usage.ts";
 import { type Delivery, Feed, type Flow } from "./feed.ts";
 import { type Figures, type Transports, type Trial, transportsOf } from "./trial.ts";
 
 const CONNECT_SECONDS = 60;
 
 export interface Workload extends Flow {
+  /** For each stream. */
   readers: number;
+  streams?: number;
+  query?: Record<string, string>;
+  /** Published before the count begins, so that the runtime has compiled what a long-lived process would have. */
+  warmUp?: Flow;
   /** Subscribers that never read. With them, the live heap is sampled, which costs CPU and delay. */
   stalled?: number;
   filtered?: boolean;
@@ -19,26 +24,29 @@ export interface Workload extends Flow {
   graceSeconds?: number;
 }
 
-export const seatsAt = (server: Server, transports: Transports, query?: Record<string, string>): Seat[] =>
-  transportsOf(transports).map((transport) => ({ transport, url: server.url(transport, query) }));
+export const seatsAt = (server: Server, transports: Transports, query?: Record<string, string>, streams = 1): Seat[] =>
+  transportsOf(transports).flatMap((transport) =>
+    Array.from({ length: streams }, (_, stream) => ({ transport, url: server.url(transport, stream, query) })),
+  );
 
 /** Publishes to an audience that is already connected. */
 export function fanOut(workload: Workload): Trial {
+  const { streams = 1, warmUp = { events: 1 } } = workload;
   return async ({ system, transports, profile }) => {
     await using audience = startGenerator();
-    await using server = await system.start({ inspector: profile || Boolean(workload.stalled) });
+    await using server = await system.start({ streams, inspector: profile || Boolean(workload.stalled) });
     const relay = isRelay(server) ? server : undefined;
-    const feed = new Feed(server);
-    await seat(audience, server, transports, workload);
-    // One event outside the count proves that every subscriber is live.
-    await feed.publish({ events: 1 });
+    const feed = new Feed(server, streams);
+    if (!server.hasRead) await seat(audience, server, transports, workload);
+    // Events outside the count prove that every subscriber is live.
+    await feed.publish(warmUp);
     await feed.delivered(audience);
     const before = await relay?.status();
     if (profile) await relay?.inspector?.startProfile();
 
     const measuring = measure(server, audience, async () => {
       await feed.publish(workload);
-      return feed.delivery(audience, workload.graceSeconds ?? 10);
+      return feed.delivery(audience, workload.graceSeconds ?? 5);
     });
     const heapMb = workload.stalled ? await relay?.inspector?.peakHeap(measuring) : undefined;
     const { figures, delivery } = await measuring;
@@ -50,7 +58,8 @@ export function fanOut(workload: Workload): Trial {
       figures: {
         ...figures,
         ...(before && after && relayFigures(before, after)),
-        deliveredPercent: (100 * delivery.delivered) / (workload.readers * workload.events),
+        cpuMicrosPerUpstreamEvent: figures.cpuMs && (1000 * figures.cpuMs) / (streams * workload.events),
+        deliveredPercent: (100 * delivery.delivered) / (streams * workload.readers * workload.events),
         heapMb,
       },
     };
@@ -58,14 +67,15 @@ export function fanOut(workload: Workload): Trial {
 }
 
 async function seat(audience: Generator, server: Server, transports: Transports, workload: Workload): Promise<void> {
-  const plain = seatsAt(server, transports);
+  const { streams = 1, query } = workload;
+  const plain = seatsAt(server, transports, query, streams);
   const filtered = FILTERS.flatMap(({ kinds, skips }) =>
     seatsAt(server, transports, { kinds }).map((seat) => ({ ...seat, skips })),
   );
   const stalled = plain.map((seat) => ({ ...seat, stalled: true }));
   const joined = Promise.all([
     audience.call("join", stalled, workload.stalled ?? 0),
-    audience.call("join", workload.filtered ? filtered : plain, workload.readers),
+    audience.call("join", workload.filtered ? filtered : plain, streams * workload.readers),
   ]);
   if (!(await Promise.race([joined, sleep(CONNECT_SECONDS * 1000, false, { ref: false })]))) {
     throw new Error(`stopped after ${CONNECT_SECONDS} s of connecting`);
@@ -80,6 +90,7 @@ export async function measure(
 ): Promise<{ figures: Figures; delivery: Delivery }> {
   if (pid) await settle(pid);
   await audience.call("restart");
+  const rssBefore = pid && resetPeakRss(pid);
   const serverCpu = pid ? cpuWatch(pid) : undefined;
   const generatorCpu = cpuWatch(audience.pid);
   const start = performance.now();
@@ -91,6 +102,7 @@ export async function measure(
     cpuMs,
     lagMs,
     rssMb: pid && peakRssMb(pid),
+    addedRssMb: pid && rssBefore && peakRssMb(pid) - rssBefore,
     serverPercent: cpuMs && (100 * cpuMs) / wallMs,
     generatorPercent: (100 * generatorCpu()) / wallMs,
     ...(delivered > 0 && {

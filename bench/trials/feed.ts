@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { WORD } from "../events.ts";
 import type { Tally } from "../load/audience.ts";
 import type { Generator } from "../load/generator.ts";
 import { stamp } from "../load/stamp.ts";
@@ -29,20 +30,25 @@ export interface Delivery extends Tally {
 export class Feed {
   published = 0;
   #server: Server;
+  #streams: number;
 
-  constructor(server: Server) {
+  constructor(server: Server, streams = 1) {
     this.#server = server;
+    this.#streams = streams;
   }
 
-  /** Keeps to its schedule however the server fares, as an agent does. */
+  /** Gives each stream the flow, with the streams evenly out of step. It keeps to its schedule, as an agent does. */
   async publish({ events, perSecond = Infinity, textBytes = 0, notes }: Flow): Promise<void> {
     const start = performance.now();
-    for (let sent = 0; sent < events; sent++) {
-      const early = start + (sent * 1000) / perSecond - performance.now();
+    const streams = this.#streams;
+    for (let sent = 0; sent < events * streams; sent++) {
+      const early = start + (sent * 1000) / (perSecond * streams) - performance.now();
       if (early > 0) await sleep(early);
-      const number = this.published++;
-      const text = stamp(number).padEnd(textBytes, " word");
-      this.#server.publish({ number, text, note: notes ? noteOf(number) : NO_NOTE });
+      const stream = sent % streams;
+      if (stream === 0) this.published++;
+      const number = this.published - 1;
+      const text = stamp(number).padEnd(textBytes, WORD);
+      this.#server.publish({ number, text, note: notes ? noteOf(number) : NO_NOTE }, stream);
     }
   }
 
@@ -50,6 +56,7 @@ export class Feed {
   async delivery(audience: Generator, seconds: number, upTo = this.published): Promise<Delivery> {
     const deadline = performance.now() + seconds * 1000;
     const { pid } = this.#server;
+    await this.#server.hasRead?.();
     for (; ; await sleep(POLL_MS)) {
       const tally = await audience.call("tally", upTo);
       const outcome = (stopped?: string): Delivery => ({ ...tally, problem: faultIn(tally) ?? stopped });

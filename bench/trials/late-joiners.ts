@@ -1,9 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { startGenerator } from "../load/generator.ts";
-import { startRelay } from "../systems/relay.ts";
 import { measure, seatsAt } from "./fan-out.ts";
 import { Feed, type Flow } from "./feed.ts";
-import type { Trial } from "./trial.ts";
+import type { RelayTrial } from "./trial.ts";
 
 const CROWD_ARRIVES_MS = 500;
 
@@ -14,11 +13,11 @@ export interface Crowd extends Flow {
 }
 
 /** Measures the live readers while a crowd arrives and replays the whole stream. */
-export function lateJoiners(crowd: Crowd): Trial {
-  return async ({ transports, profile }) => {
+export function lateJoiners(crowd: Crowd): RelayTrial {
+  return async ({ system, transports, profile }) => {
     await using live = startGenerator();
     await using late = startGenerator();
-    await using relay = await startRelay({ inspector: profile });
+    await using relay = await system.start({ streams: 1, inspector: profile });
     const feed = new Feed(relay);
     const seats = seatsAt(relay, transports);
     await live.call("join", seats, crowd.readers);

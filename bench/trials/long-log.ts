@@ -1,25 +1,24 @@
 import { OPENING } from "../events.ts";
 import type { Seat } from "../load/audience.ts";
 import { startGenerator } from "../load/generator.ts";
-import { startRelay } from "../systems/relay.ts";
 import { peakRssMb } from "../usage.ts";
 import { measure, seatsAt } from "./fan-out.ts";
 import { Feed } from "./feed.ts";
-import { type Figures, median, type Trial } from "./trial.ts";
+import { type Figures, medianOf, type RelayTrial } from "./trial.ts";
 
 const FILL_STEP = 2000;
-/** Spaced out, so that each is stored on its own. They are also what a resume has to fetch. */
+/** Each is stored on its own, as the relay runs without a window. They are also what a resume has to fetch. */
 const APPENDS = { events: 50, perSecond: 50 };
 const RESUMES = 15;
 const REPLAYS = 3;
 const HEAP_SAMPLE_MS = 20;
 
 /** Fills a stream to `size` events, and times what must not slow down as it grows. */
-export function longLog(size: number): Trial {
-  return async ({ transports, profile }) => {
+export function longLog(size: number): RelayTrial {
+  return async ({ system, transports, profile }) => {
     await using live = startGenerator();
     await using visitor = startGenerator();
-    await using relay = await startRelay({ inspector: true });
+    await using relay = await system.start({ streams: 1, inspector: true, vars: { BATCH_MS: 0 } });
     const feed = new Feed(relay);
     const fromStart = seatsAt(relay, transports);
     await live.call("join", fromStart, 1);
@@ -33,16 +32,14 @@ export function longLog(size: number): Trial {
     const nearHead = seatsAt(relay, transports, { after }).map((seat) => ({ ...seat, first }));
 
     /** The median time from connecting to holding the last event. */
-    async function visit(seats: Seat[], times: number): Promise<number> {
-      const durations: number[] = [];
-      while (durations.length < times) {
+    const visit = (seats: Seat[], times: number): Promise<number> =>
+      medianOf(times, async () => {
         await visitor.call("restart");
         await visitor.call("join", seats, 1);
-        durations.push((await feed.delivered(visitor)).elapsedMs);
+        const { elapsedMs } = await feed.delivered(visitor);
         await visitor.call("leave");
-      }
-      return median(durations);
-    }
+        return elapsedMs;
+      });
 
     const restingHeapMb = await relay.inspector?.liveHeap();
     if (profile) await relay.inspector?.startProfile();

@@ -1,5 +1,6 @@
 import type { Profiler } from "node:inspector";
 import type { Transport } from "../load/connection.ts";
+import type { RelaySystem } from "../systems/relay.ts";
 import type { System } from "../systems/system.ts";
 
 /** `both` gives half of the audience each transport. */
@@ -7,32 +8,49 @@ export type Transports = Transport | "both";
 
 export const transportsOf = (choice: Transports): Transport[] => (choice === "both" ? ["sse", "ws"] : [choice]);
 
-export type Figures = Partial<
-  Record<
-    | "cpuMs"
-    | "cpuMicrosPerEvent"
-    | "p50Ms"
-    | "p99Ms"
-    | "perSecond"
-    | "deliveredPercent"
-    | "bytesPerEvent"
-    | "rssMb"
-    | "heapMb"
-    | "restingHeapMb"
-    | "replayHeapMb"
-    | "serverPercent"
-    | "generatorPercent"
-    | "lagMs"
-    | "hubWrites"
-    | "hubJoins"
-    | "edges"
-    | "heldBack"
-    | "catchUpMs"
-    | "resumeMs"
-    | "replayMs",
-    number
-  >
->;
+/** Every figure that a trial can give, with its column's heading. */
+export const HEADINGS = {
+  cpuMs: "CPU (ms)",
+  cpuMicrosPerEvent: "CPU per delivery (µs)",
+  cpuMicrosPerUpstreamEvent: "CPU per upstream event (µs)",
+  p50Ms: "p50 delay (ms)",
+  p99Ms: "p99 delay (ms)",
+  perSecond: "deliveries a second",
+  deliveredPercent: "delivered (%)",
+  bytesPerEvent: "bytes per delivery",
+  rssMb: "peak memory (MB)",
+  addedRssMb: "memory added (MB)",
+  heapMb: "live heap (MB)",
+  restingHeapMb: "live heap at rest (MB)",
+  replayHeapMb: "added by a replay (MB)",
+  serverPercent: "server (% of a core)",
+  generatorPercent: "generator (% of a core)",
+  lagMs: "generator's lag (ms)",
+  hubWrites: "Hub writes",
+  hubJoins: "Hub joins",
+  edges: "Edges",
+  heldBack: "paused or dropped",
+  catchUpMs: "all caught up (ms)",
+  resumeMs: "resume (ms)",
+  replayMs: "full replay (ms)",
+  firstDeltaMs: "first delta of a run (ms)",
+  afterPauseMs: "first delta after a pause (ms)",
+  runEndMs: "end of a run (ms)",
+  afterSleepMs: "first delta after 17 s idle (ms)",
+  asleepPercent: "Hubs that slept (%)",
+  rows: "rows written",
+  rowsPerEvent: "rows per event",
+  requests: "requests to objects",
+  startMs: "CPU until the first response (ms)",
+  firstObjectMs: "CPU until an object has answered (ms)",
+  bundleKib: "bundle (KiB)",
+  transcriptMs: "whole transcript (ms)",
+  lastRunsMs: "`limit=20` (ms)",
+  runsPerSecond: "runs a second",
+  cpuMsPerRun: "CPU per run (ms)",
+};
+
+export type Figures = Partial<Record<keyof typeof HEADINGS, number>>;
 
 export interface Outcome {
   figures: Figures;
@@ -41,14 +59,23 @@ export interface Outcome {
   profile?: Profiler.Profile;
 }
 
-export interface Setup {
-  system: System;
+export interface Setup<Measured = System> {
+  system: Measured;
   transports: Transports;
   profile: boolean;
 }
 
 /** One run of one scenario against a fresh server. */
 export type Trial = (setup: Setup) => Promise<Outcome>;
+
+export type RelayTrial = (setup: Setup<RelaySystem>) => Promise<Outcome>;
+
+/** The median of what `measure` gives in so many calls, one after the other. */
+export async function medianOf(times: number, measure: () => Promise<number>): Promise<number> {
+  const values: number[] = [];
+  while (values.length < times) values.push(await measure());
+  return median(values);
+}
 
 export function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);

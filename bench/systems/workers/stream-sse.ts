@@ -36,5 +36,5 @@ export class Room extends DurableObject {
 }
 
 export default {
-  fetch: (request, env) => env.ROOM.getByName("bench").fetch(request),
+  fetch: (request, env) => env.ROOM.getByName(new URL(request.url).search).fetch(request),
 } satisfies ExportedHandler<{ ROOM: DurableObjectNamespace<Room> }>;

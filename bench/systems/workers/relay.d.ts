@@ -1,0 +1,8 @@
+/** The bundle of whichever version of the relay is measured. */
+declare module "relay" {
+  import type { DurableObject } from "cloudflare:workers";
+
+  export const app: { fetch: ExportedHandlerFetchHandler };
+  export class Hub extends DurableObject {}
+  export class Edge extends DurableObject {}
+}
