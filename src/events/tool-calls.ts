@@ -1,4 +1,8 @@
-import type { ToolCall } from "./types.ts";
+import type { Action, ToolCall } from "./types.ts";
+
+/** Whether a waiting call wants an approval, where others want an output. */
+export const needsApproval = (action: Action, call: ToolCall & { needsApproval?: boolean }): boolean =>
+  action.type === "submit_tool_approval" || call.type === "mcp" || call.needsApproval === true;
 
 /** Applies a `step.delta` fragment: `arguments` appends, other fields replace. */
 export function extendCall(call: ToolCall | undefined, fragment: ToolCall): ToolCall {

@@ -7,8 +7,11 @@ import type { Bounds } from "../log/log.ts";
 
 /** Where a stream stands. */
 export interface Position extends Bounds {
-  /** The latest run: the `seq` before its first event, and whether it has yet to end. */
-  run?: { after: number; active: boolean };
+  /**
+   * The latest run: the `seq` before the user's messages that led to it, the `seq` before its own first event,
+   * and whether it has yet to end.
+   */
+  run?: { after: number; startsAfter?: number; active: boolean };
 }
 
 export const NOWHERE: Position = { epoch: NO_EPOCH, first: 1, head: 0, dropped: {} };

@@ -9,6 +9,8 @@ export interface Subscription {
   after?: string;
   /** The cursor came in `Last-Event-ID`. */
   isReconnect: boolean;
+  /** The cursor is that of a command which began a run, so nothing before it matters. */
+  startsRun?: boolean;
   compact: boolean;
   hello: boolean;
   ceiling?: Filter;

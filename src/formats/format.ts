@@ -1,5 +1,6 @@
 import type { Notice } from "../events/types.ts";
 import type { Entry } from "../log/entry.ts";
+import type { ChatProtocol } from "./chat/chat-format.ts";
 import type { View } from "./view.ts";
 
 export interface Context {
@@ -23,6 +24,8 @@ export interface Format {
   parameter?: string;
   transport: "sse" | "ws";
   headers?: Record<string, string>;
+  /** Set for the format of a chat library, which sends one run and carries state. */
+  chat?: ChatProtocol;
   encode(entries: Entry[], context: Context): Encoded;
   notice(notice: Notice): string;
   /** Moves the place from which the client reconnects by itself, in a format that has one. */

@@ -1,3 +1,4 @@
+import { agUiFormat } from "./ag-ui.ts";
 import { socketFormat, sseFormat } from "./events.ts";
 import { uiMessageFormat } from "./ui-message.ts";
 import type { FormatName } from "./view.ts";
@@ -8,6 +9,7 @@ export const FORMATS = {
   "sse-named": sseFormat(true),
   ws: socketFormat,
   "ui-message": uiMessageFormat,
+  "ag-ui": agUiFormat,
 };
 
 /** The formats by the value of `?format=` that asks for them. */

@@ -38,7 +38,7 @@ export function isInScope(entry: Entry, { run, thread }: View): boolean {
 
 export function endsView(entry: Entry, view: View): boolean {
   const ends = isTerminal(entry.kind) || (view.untilAction === true && entry.kind === "run.requires_action");
-  return view.untilRun && ends && isInScope(entry, view);
+  return view.untilRun && ends && entry.seq > (view.startsAfter ?? 0) && isInScope(entry, view);
 }
 
 export function select(all: Entry[], view: View): Selection {

@@ -1,180 +1,104 @@
-import { parseJson } from "../base/json.ts";
-import { allows, type Filter } from "../events/filter.ts";
-import { isOpenStatus, isTerminal, phaseOf, type RunKind } from "../events/kinds.ts";
-import {
-  type Citation,
-  isMessageEvent,
-  isRunEvent,
-  isStepEvent,
-  type RelayEvent,
-  type RunData,
-  type ToolCall,
-} from "../events/types.ts";
+import { parseExact } from "../base/json.ts";
+import type { Citation } from "../events/types.ts";
+import type { Call, CallNews } from "./chat/calls.ts";
+import { type Chunk, type Outcome, type Prose, RunWriter, type Wait } from "./chat/run-writer.ts";
 
-export type Chunk = { type: string } & Record<string, unknown>;
+const FINISH_REASONS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
 
-interface Tool {
-  toolCallId: string;
-  toolName: string;
-  hasInput: boolean;
-}
-
-export interface UiState {
-  runId?: string;
-  /** The text and reasoning parts that have started, by id. */
-  parts: Map<string, { type: "text" | "reasoning"; open: boolean }>;
-  /** By step and index. */
-  tools: Map<string, Tool>;
-  sources: Set<string>;
-}
-
-const FINISH_REASONS: Partial<Record<RunKind, string>> = {
-  "run.completed": "stop",
-  "run.requires_action": "tool-calls",
-};
-
-/**
- * Writes one run's events as UI message chunks. It reads every event, and the filter only decides whose content
- * is shown, so a part that starts also ends, whatever a token's ceiling hides.
- */
-export class UiWriter {
-  readonly chunks: Chunk[] = [];
-  readonly state: UiState;
-  ended = false;
-  readonly #filter: Filter;
-
-  constructor(filter: Filter, state: UiState = { parts: new Map(), tools: new Map(), sources: new Set() }) {
-    this.#filter = filter;
-    this.state = state;
+/** Writes one run as the chunks of one UI message, whose id is the run's. */
+export class UiWriter extends RunWriter {
+  protected start(): void {
+    this.emit({ type: "start", messageId: this.state.run?.runId });
+    // The client cannot add to a part of an earlier response, so the rest of an open one becomes a new part.
+    for (const part of this.state.prose.values()) part.isOpen = false;
   }
 
-  write(event: RelayEvent): void {
-    if (!this.state.runId && event.runId) {
-      this.state.runId = event.runId;
-      this.chunks.push({ type: "start", messageId: event.runId });
-    }
-    if (this.ended || !event.runId || event.runId !== this.state.runId) return;
-    const { stepId = "", messageId = "" } = event;
-    const shown = allows(this.#filter, event.kind);
-    const closes = !isOpenStatus(phaseOf(event.kind));
-
-    if (isRunEvent(event)) this.#run(event.kind, event.data, shown);
-    else if (isMessageEvent(event)) {
-      if (shown && closes && !this.state.parts.has(messageId)) this.#append("text", messageId, event.data.text);
-      if (shown) this.#cite(event.data.citations);
-      if (closes) this.#endPart(messageId);
-    } else if (isStepEvent(event)) {
-      if (closes) this.#endPart(stepId);
-      for (const call of closes ? (event.data.toolCalls ?? []) : []) this.#closeTool(stepId, call, event.kind, shown);
-    } else if (shown) this.#content(event);
+  /** `useChat` posts again for as long as the answered calls are in the message's last step. */
+  protected resume({ seq, needsApproval }: Wait): void {
+    const { untilAction, seen = 0 } = this.options;
+    if (needsApproval || untilAction || seq <= seen) this.emit({ type: "start-step" });
+    // A new step reaches the client's state only with a chunk that changes the message, and none may follow.
+    if (this.state.answered?.size) this.emit({ type: "start", messageId: this.state.run?.runId });
   }
 
-  #content(event: RelayEvent): void {
-    const { stepId = "", messageId = "" } = event;
-    if (event.kind === "message.delta") {
-      this.#append("text", messageId, event.data.text);
-      this.#cite(event.data.citations ?? []);
-    } else if (event.kind === "reasoning.delta") this.#append("reasoning", stepId, event.data.text);
-    else if (event.kind === "step.delta") for (const call of event.data.toolCalls) this.#extendTool(stepId, call);
-    else if (event.kind === "stream.error" || event.kind.startsWith("unknown.")) {
-      this.chunks.push({ type: "data-relay-event", data: { kind: event.kind, data: event.data }, transient: true });
+  protected prose(type: Prose, id: string, phase: "start" | "end"): void {
+    this.emit({ type: `${type}-${phase}`, id });
+  }
+
+  protected delta(type: Prose, id: string, delta: string): void {
+    this.emit({ type: `${type}-delta`, id, delta });
+  }
+
+  protected cite(sourceId: string, { url, title }: Citation): void {
+    // Apps put a source's URL straight into a link.
+    if (url && /^https?:\/\//i.test(url)) this.emit({ type: "source-url", sourceId, url, title });
+    else this.emit({ type: "source-document", sourceId, mediaType: "text/plain", title: title ?? sourceId });
+  }
+
+  protected chunkOf(call: Call, news: CallNews): Chunk | undefined {
+    const { name: toolName, result } = call;
+    const toolCallId = call.isTwin ? call.key : call.id;
+    // `useChat` runs any call that is not marked, and whose a call is shows only when the run waits.
+    const isClients = this.options.untilAction && (news.is === "started" || call.needs === "output");
+    const common = { toolCallId, providerExecuted: isClients ? undefined : true };
+    // The client has the output that it gave, and the log may not.
+    if (this.state.answered?.has(call) && result?.output === undefined) return undefined;
+    switch (news.is) {
+      case "started":
+        // The client looks an id up in the last step first, so a new step lets a later round use an id again.
+        if (call.key !== toolCallId) this.emit({ type: "start-step" });
+        return { type: "tool-input-start", toolName, ...common };
+      case "extended":
+        return { type: "tool-input-delta", toolCallId, inputTextDelta: news.text };
+      case "ready":
+        return { type: "tool-input-available", toolName, input: asValue(call.arguments) ?? {}, ...common };
+      case "asked":
+        return { type: "tool-approval-request", approvalId: call.key, toolCallId };
+      case "decided":
+        return { type: "tool-approval-response", approvalId: call.key, approved: call.approved };
+      case "done":
+        return {
+          type: "tool-output-available",
+          output: asValue(result?.output) ?? harmless(result?.details),
+          ...common,
+        };
+      case "denied":
+        return { type: "tool-output-denied", toolCallId };
+      case "failed":
+        return { type: "tool-output-error", errorText: news.why, ...common };
     }
   }
 
-  #run(kind: RunKind, { action, reason, error }: RunData, shown: boolean): void {
-    for (const call of action?.toolCalls ?? []) {
-      const started = [...this.state.tools.values()].find((tool) => tool.toolCallId === call.id);
-      if (started || shown) this.#input(started ?? this.#tool("action", call), call);
-    }
-    // A waiting run keeps its stream, unless its upstream can only go on in a new run.
-    if (!isTerminal(kind) && reason !== "needs_new_run") return;
-    for (const id of this.state.parts.keys()) this.#endPart(id);
-    if (kind === "run.failed" || kind === "run.expired") {
-      this.chunks.push({ type: "error", errorText: (shown && error?.message) || `The run ${phaseOf(kind)}.` });
-    } else if (kind === "run.cancelled") this.chunks.push({ type: "abort" });
-    else {
-      const finishReason = FINISH_REASONS[kind] ?? (reason === "content_filter" ? "content-filter" : "length");
-      this.chunks.push({ type: "finish", finishReason });
-    }
-    this.ended = true;
+  protected data(name: string, value: unknown): void {
+    this.emit({ type: `data-${name}`, data: harmless(value) });
   }
 
-  #append(type: "text" | "reasoning", id: string, delta: string | undefined): void {
-    if (!delta) return;
-    if (!this.state.parts.get(id)?.open) this.chunks.push({ type: `${type}-start`, id });
-    this.state.parts.set(id, { type, open: true });
-    this.chunks.push({ type: `${type}-delta`, id, delta });
+  protected aside(kind: string, value: unknown): void {
+    this.emit({ type: "data-relay-event", data: { kind, data: harmless(value) }, transient: true });
   }
 
-  #endPart(id: string): void {
-    const part = this.state.parts.get(id);
-    if (!part?.open) return;
-    part.open = false;
-    this.chunks.push({ type: `${part.type}-end`, id });
-  }
-
-  #cite(citations: Citation[]): void {
-    for (const { url, fileId, title } of citations) {
-      const sourceId = url ?? fileId ?? title;
-      if (!sourceId || this.state.sources.has(sourceId)) continue;
-      this.state.sources.add(sourceId);
-      // Apps put a source's URL straight into a link.
-      if (url && /^https?:\/\//i.test(url)) this.chunks.push({ type: "source-url", sourceId, url, title });
-      else this.chunks.push({ type: "source-document", sourceId, mediaType: "text/plain", title: title ?? sourceId });
-    }
-  }
-
-  #known(stepId: string, call: ToolCall): Tool | undefined {
-    const { tools } = this.state;
-    return tools.get(`${stepId}/${call.index}`) ?? [...tools.values()].find((tool) => tool.toolCallId === call.id);
-  }
-
-  #tool(stepId: string, call: ToolCall): Tool {
-    const key = stepId === "action" ? `action/${call.id}` : `${stepId}/${call.index}`;
-    let tool = this.#known(stepId, call);
-    if (!tool) {
-      tool = { toolCallId: call.id ?? key, toolName: call.name ?? call.type, hasInput: false };
-      this.#toolChunk("tool-input-start", tool, { toolName: tool.toolName });
-    }
-    this.state.tools.set(key, tool);
-    return tool;
-  }
-
-  #extendTool(stepId: string, fragment: ToolCall): void {
-    const tool = this.#tool(stepId, fragment);
-    if (tool.hasInput && fragment.output !== undefined) this.#output(tool, fragment);
-    if (tool.hasInput || !fragment.arguments) return;
-    this.chunks.push({ type: "tool-input-delta", toolCallId: tool.toolCallId, inputTextDelta: fragment.arguments });
-  }
-
-  #closeTool(stepId: string, call: ToolCall, kind: string, shown: boolean): void {
-    if (!shown && !this.#known(stepId, call)) return;
-    const tool = this.#tool(stepId, call);
-    this.#input(tool, call);
-    if (!shown) return;
-    if (kind === "step.completed") this.#output(tool, call);
-    else this.#toolChunk("tool-output-error", tool, { errorText: `The step ended as ${phaseOf(kind)}.` });
-  }
-
-  #input(tool: Tool, call: ToolCall): void {
-    if (tool.hasInput) return;
-    tool.hasInput = true;
-    this.#toolChunk("tool-input-available", tool, { toolName: tool.toolName, input: asValue(call.arguments) ?? {} });
-  }
-
-  #output(tool: Tool, call: ToolCall): void {
-    this.#toolChunk("tool-output-available", tool, { output: asValue(call.output) ?? call.details ?? null });
-  }
-
-  /** Every tool runs away from the browser, so `useChat` must not try to run it. */
-  #toolChunk(type: string, { toolCallId }: Tool, fields: Record<string, unknown>): void {
-    this.chunks.push({ type, toolCallId, ...fields, providerExecuted: true });
+  protected finish(outcome: Outcome): void {
+    this.emit(lastChunk(outcome));
   }
 }
 
-/** JSON as its value, other text as it is. The AI SDK refuses a chunk that has a prototype key, so such JSON stays text. */
+function lastChunk({ status, reason, error }: Outcome): Chunk {
+  if (status === "cancelled") return { type: "abort" };
+  if (status === "failed" || status === "expired")
+    return { type: "error", errorText: error?.message || `The run ${status}.` };
+  const finishReason = FINISH_REASONS[status] ?? (reason === "content_filter" ? "content-filter" : "length");
+  return { type: "finish", finishReason };
+}
+
+/** The AI SDK refuses a chunk that has a prototype key, so such JSON is sent as text. */
+function harmless(value: unknown = null): unknown {
+  const text = JSON.stringify(value);
+  return /"(__proto__|prototype)":/.test(text) ? text : value;
+}
+
+/** JSON as its value, other text as it is. */
 function asValue(text: string | undefined): unknown {
   if (!text) return undefined;
-  const { value, fault } = parseJson(text);
-  return fault || /"(__proto__|prototype)":/.test(JSON.stringify(value)) ? text : value;
+  const { value, fault } = parseExact(text);
+  return fault ? text : harmless(value);
 }

@@ -20,9 +20,11 @@ export interface View {
   /** The reader has itself answered the calls that the run waited for. */
   hasAnswered?: boolean;
 
-  // A chat format carries state. These fields are set when its connection opens.
+  // The rest is set when the connection opens.
 
-  /** The `seq` from which the state is built. */
+  /** The wanted run starts after this `seq`. Its user's message may stand earlier, in the middle of another run. */
+  startsAfter?: number;
+  /** For a chat format, which carries state: the `seq` from which that is built. */
   since?: number;
   /** The reader has the events through this `seq`. They build the state, and are not sent. */
   seen?: number;

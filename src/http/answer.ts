@@ -23,6 +23,6 @@ export async function prepareAnswer(
   const subscription = await subscriptionOf(c, stream, formatNamed(query.format), { ...query, until });
   return (after, run) => {
     const view = { ...subscription.view, hasAnswered: run && true };
-    return subscribe(c, stream, { ...subscription, view, after, emptyIf: "never" });
+    return subscribe(c, stream, { ...subscription, view, after, startsRun: !run, emptyIf: "never" });
   };
 }

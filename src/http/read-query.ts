@@ -52,7 +52,7 @@ export const format = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<string>
 export const formatNamed = (parameter: string): FormatName => FORMAT_BY_PARAMETER.get(parameter) ?? "sse";
 
 /** The cursor with which an EventSource comes back. A format without event ids has none. */
-export const lastEventIdOf = (c: RelayContext, format: FormatName): string | undefined =>
+const lastEventIdOf = (c: RelayContext, format: FormatName): string | undefined =>
   FORMATS[format].bookmark || FORMATS[format].transport === "ws"
     ? c.req.header("last-event-id")?.trim() || undefined
     : undefined;

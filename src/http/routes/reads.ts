@@ -2,8 +2,10 @@ import * as z from "zod/mini";
 import { RelayError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { described } from "../../base/validate.ts";
-import { operation, STREAM_PATH } from "../operation.ts";
-import { flag, LIVE_QUERY, READ_QUERY, subscriptionOf } from "../read-query.ts";
+import type { ReadRequest } from "../../fanout/read-once.ts";
+import { FORMATS } from "../../formats/registry.ts";
+import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
+import { flag, format, formatNamed, LIVE_QUERY, READ_QUERY, subscriptionOf } from "../read-query.ts";
 import { withRetry } from "../retry.ts";
 import { comeBackLater, subscribe } from "../subscribe.ts";
 
@@ -14,6 +16,18 @@ const EVENT = z.looseObject({
   ts: z.optional(z.number()),
   data: z.unknown(),
 });
+
+const WARNINGS = described(z.optional(z.array(z.string())), "About parameters that look mistaken.");
+
+const ITEMS = z.optional(z.array(z.looseObject({ id: z.string() })));
+
+/** The Hub's text is handed on unparsed, so that large integers keep their digits. */
+async function readJsonOf(c: RelayContext, stream: string, request: ReadRequest): Promise<Response> {
+  const json = await withRetry(() => c.env.HUB.getByName(stream).read(request));
+  const warnings = request.subscription.slips?.map(({ message }) => message) ?? [];
+  const body = warnings.length ? `${json.slice(0, -1)},"warnings":${JSON.stringify(warnings)}}` : json;
+  return c.body(body, 200, { "content-type": "application/json", "cache-control": "no-store" });
+}
 
 export const reads = [
   operation({
@@ -63,15 +77,34 @@ export const reads = [
     replies: {
       200: {
         description: "`next` is the cursor of the next page, or null at the head.",
-        schema: z.object({ events: z.array(EVENT), next: z.nullable(z.string()) }),
+        schema: z.object({ events: z.array(EVENT), next: z.nullable(z.string()), warnings: WARNINGS }),
       },
     },
     async handle(c, { stream, query }) {
       const subscription = await subscriptionOf(c, stream, "sse", query);
-      const page = await withRetry(() =>
-        c.env.HUB.getByName(stream).read({ type: "history", subscription, limit: query.limit }),
-      );
-      return c.body(page, 200, { "content-type": "application/json", "cache-control": "no-store" });
+      return readJsonOf(c, stream, { type: "history", subscription, limit: query.limit });
+    },
+  }),
+
+  operation({
+    id: "readTranscript",
+    method: "get",
+    path: `${STREAM_PATH}/transcript`,
+    access: "read",
+    summary: "Read the conversation so far",
+    query: z.extend(z.pick(READ_QUERY, { kinds: true, after: true, until: true, run: true, thread: true }), {
+      format: format("`events` gives `runs`, and is the default. The others give that library's `messages`."),
+      limit: described(z.optional(z.coerce.number().check(z.int(), z.gte(1))), "Keep only this many of the last runs."),
+    }),
+    replies: {
+      200: {
+        description: "A subscription after `cursor` continues it. `gap` tells that older events are missing from it.",
+        schema: z.object({ runs: ITEMS, messages: ITEMS, cursor: z.string(), gap: z.boolean(), warnings: WARNINGS }),
+      },
+    },
+    async handle(c, { stream, query }) {
+      const subscription = await subscriptionOf(c, stream, formatNamed(query.format ?? "events"), query);
+      return readJsonOf(c, stream, { type: "transcript", subscription, limit: query.limit });
     },
   }),
 
@@ -80,14 +113,22 @@ export const reads = [
     method: "get",
     path: `${STREAM_PATH}/stream`,
     access: "read",
-    summary: "Follow the active run as an AI SDK UI message stream",
-    query: z.pick(READ_QUERY, { kinds: true }),
+    summary: "Follow one run, in a chat library's format or as events",
+    query: z.extend(LIVE_QUERY, { format: format("`ai-sdk` by default.") }),
     replies: {
-      200: { description: "The active run from its start, as one assistant message.", mediaType: "text/event-stream" },
-      204: { description: "No run is active." },
+      200: { description: "The active run from its start, or the run after `after`.", mediaType: "text/event-stream" },
+      204: { description: "No run is active, and none lies after `after`." },
     },
     async handle(c, { stream, query }) {
-      return subscribe(c, stream, await subscriptionOf(c, stream, "ui-message", { ...query, after: "run" }));
+      const name = formatNamed(query.format ?? "ai-sdk");
+      const { chat } = FORMATS[name];
+      const until = query.until ?? (chat ? undefined : "run");
+      const subscription = await subscriptionOf(c, stream, name, { ...query, until });
+      const { after } = subscription;
+      if (!after && !query.run) return subscribe(c, stream, { ...subscription, after: "run", emptyIf: "inactive" });
+      // A chat client shows itself as busy for as long as the response is open, so it waits only if it asks to.
+      const waits = after === "now" || (after && !chat);
+      return subscribe(c, stream, { ...subscription, emptyIf: waits ? "never" : "exhausted" });
     },
   }),
 ];
