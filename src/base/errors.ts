@@ -13,6 +13,7 @@ export const STATUS_BY_CODE = {
   not_found: 404,
   method_not_allowed: 405,
   run_active: 409,
+  run_cancelled: 409,
   no_run: 409,
   not_continuable: 409,
   stream_followed: 409,

@@ -42,12 +42,23 @@ export const mayRound = (text: string): boolean => /\d{16}/.test(text);
 
 /**
  * Like `parseJson`, for JSON that is passed on and not read: an integer above 2^53 becomes an opaque value that
- * `JSON.stringify` writes with all its digits. Such a value cannot be cloned, so it crosses to an object as text.
+ * `JSON.stringify` writes with all its digits. Such a value cannot be cloned.
  */
 export function parseExact(text: string): Parsed {
   const parsed = parseJson(text);
   return parsed.fault || !mayRound(text) ? parsed : { value: JSON.parse(text, keepDigits) };
 }
+
+/** A value as it crosses from the Worker to an object: as it is, or as text if it may hold such an integer. */
+export type Portable<T extends object> = T | string;
+
+export function toPortable<T extends object>(value: T): Portable<T> {
+  const text = JSON.stringify(value);
+  return mayRound(text) ? text : value;
+}
+
+export const fromPortable = <T extends object>(value: Portable<T>): T =>
+  typeof value === "string" ? JSON.parse(value, keepDigits) : value;
 
 function keepDigits(_key: string, value: unknown, { source = "" }: { source?: string } = {}): unknown {
   return !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? rawJSON(source) : value;

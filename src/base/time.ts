@@ -1,5 +1,8 @@
 const TRIES = 3;
 
+/** Alarms this far apart keep a busy object from being evicted, and notice when it was. */
+export const WATCHDOG_MS = 30_000;
+
 /** Resolves after `ms`, or at once when the signal aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
@@ -22,8 +25,8 @@ export async function atMost(ms: number, promise: Promise<unknown>): Promise<voi
 }
 
 /** Milliseconds before the next try: doubling up to `ceiling`, with jitter so that callers spread out. */
-export function backoff(failures: number, first: number, ceiling: number): number {
-  return Math.min(first * 2 ** (failures - 1), ceiling) * (0.5 + Math.random() / 2);
+export function backoff(failures: number, first: number, ceiling: number, luck = Math.random()): number {
+  return Math.round(Math.min(first * 2 ** (failures - 1), ceiling) * (0.5 + luck / 2));
 }
 
 /** Makes a call up to `TRIES` times. `waitAfter` gives the milliseconds before the next try, or nothing to give up. */

@@ -10,11 +10,22 @@ const IN_ENGLISH = english().localeError;
 export function validate<T>(schema: z.ZodMiniType<T>, value: unknown, code: ErrorCode, subject: string): T {
   const result = schema.safeParse(value, { error: IN_ENGLISH });
   if (result.success) return result.data;
-  const faults = result.error.issues.slice(0, 5).map(({ path, message }) => {
-    const place = path.map((key) => String(key).slice(0, 64)).join(".");
-    return place ? `${place}: ${message}` : message;
-  });
+  const faults = result.error.issues
+    .flatMap(narrowed)
+    .slice(0, 5)
+    .map(({ path, message }) => {
+      const place = path.map((key) => String(key).slice(0, 64)).join(".");
+      return place ? `${place}: ${message}` : message;
+    });
   throw new RelayError(code, `${subject} is not valid. ${faults.join("; ")}`);
+}
+
+/** Of a union's members, the one that has the value's type says best what is wrong. */
+function narrowed(issue: z.core.$ZodIssue): z.core.$ZodIssue[] {
+  const hasType = (issues: z.core.$ZodIssue[]): boolean =>
+    !issues.some(({ code, path }) => code === "invalid_type" && path.length === 0);
+  const inner = issue.code === "invalid_union" && issue.errors.find(hasType);
+  return inner ? inner.flatMap(narrowed).map((fault) => ({ ...fault, path: [...issue.path, ...fault.path] })) : [issue];
 }
 
 /** Adds the meaning that `/openapi.json` shows. */

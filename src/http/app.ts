@@ -3,12 +3,12 @@ import { RelayError } from "../base/errors.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
 import { STREAM_ID } from "../base/stream-id.ts";
-import { requireKey } from "./auth.ts";
+import { requireAccess } from "./auth.ts";
 import { dashboard } from "./dashboard.ts";
 import { answerError } from "./errors.ts";
 import { openApiDocument } from "./openapi.ts";
 import { type Operation, type RelayContext, type RelayHono, readJson, readQuery } from "./operation.ts";
-import { checkOrigin } from "./origins.ts";
+import { forBrowsers } from "./origins.ts";
 import { commands } from "./routes/commands.ts";
 import { reads } from "./routes/reads.ts";
 import { service } from "./routes/service.ts";
@@ -21,8 +21,10 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
     secretsOf(c.env);
     settingsOf(c.env);
   }
-  if (operation.access === "key") await requireKey(c);
   const stream = operation.path.includes(":id") ? c.req.param("id") : undefined;
+  const { access } = operation;
+  if (access !== "open" && access !== "read")
+    await requireAccess(c, stream ?? "", access === "key" ? undefined : access);
   if (stream !== undefined && !STREAM_ID.test(stream)) {
     throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
   }
@@ -42,7 +44,7 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
 export const app: Hono<RelayHono> = new Hono();
 
 for (const operation of OPERATIONS) {
-  if (operation.access === "read") app.use(operation.path, checkOrigin);
+  if (operation.access !== "key" && operation.access !== "open") app.use(operation.path, forBrowsers(operation.method));
   app.on(operation.method, operation.path, (c) => perform(operation, c));
 }
 

@@ -15,6 +15,8 @@ const ERROR = z.object({
 const SECURITY: Record<Operation["access"], Json[]> = {
   key: [{ key: [] }],
   read: [{ key: [] }, { token: [] }, { tokenInQuery: [] }, {}],
+  cancel: [{ key: [] }, { token: [] }],
+  approve: [{ key: [] }, { token: [] }],
   open: [],
 };
 

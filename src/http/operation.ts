@@ -2,10 +2,11 @@ import type { Context } from "hono";
 import type * as z from "zod/mini";
 import { encodingOf, readBounded } from "../base/body.ts";
 import { RelayError } from "../base/errors.ts";
-import { parseJson } from "../base/json.ts";
+import { parseExact } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
 import { validate } from "../base/validate.ts";
 import type { RelayEnv } from "../objects/env.ts";
+import type { Power } from "./tokens.ts";
 
 export type RelayHono = { Bindings: RelayEnv };
 export type RelayContext = Context<RelayHono>;
@@ -22,8 +23,8 @@ export interface Operation<Query = unknown, Body = unknown> {
   id: string;
   method: "get" | "post" | "delete";
   path: string;
-  /** A `read` operation asks `rightsOf` itself, as it needs the answer. */
-  access: "key" | "read" | "open";
+  /** A `read` operation asks `rightsOf` itself, as it needs the answer. A power is the key's, or a token's that `can`. */
+  access: "key" | "read" | "open" | Power;
   summary: string;
   query?: z.ZodMiniType<Query>;
   body?: z.ZodMiniType<Body>;
@@ -50,7 +51,7 @@ export function readQuery<T>(c: RelayContext, schema: z.ZodMiniType<T>): T {
 export async function readJson<T>(c: RelayContext, schema: z.ZodMiniType<T>): Promise<T> {
   const bytes = await readBounded(c.req.raw.body, LIMITS.requestBytes);
   if (!bytes) throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
-  const { value, fault } = parseJson(decode(bytes));
+  const { value, fault } = parseExact(decode(bytes));
   if (fault) throw new RelayError("bad_request", `The request body ${bytes.length ? fault : "is empty; send JSON"}.`);
   return validate(schema, value, "bad_request", "The request body");
 }

@@ -6,10 +6,16 @@ import { validate } from "../base/validate.ts";
 import { type Filter, parseFilter } from "../events/filter.ts";
 import type { Secrets } from "./secrets.ts";
 
+/** What a token may be allowed to do besides reading. */
+const POWERS = ["cancel", "approve"] as const;
+
+export type Power = (typeof POWERS)[number];
+
 export const GRANT = {
   stream: streamPattern,
   kinds: z.optional(z.array(z.string().check(z.regex(/[^\s,]/, "expected a kind"))).check(z.minLength(1))),
   raw: z.optional(z.boolean()),
+  can: z.optional(z.array(z.enum(POWERS))),
 };
 
 const CLAIMS = z.object({ ...GRANT, exp: z.number() });
@@ -20,6 +26,7 @@ export interface Token {
   stream: string;
   ceiling?: Filter;
   raw: boolean;
+  can: Power[];
   /** Milliseconds since 1970. */
   expiresAt: number;
 }
@@ -32,8 +39,8 @@ export async function verifyToken(jwt: string, { tokenSecrets }: Secrets): Promi
   for (const secret of tokenSecrets) {
     try {
       const { payload } = await jwtVerify(jwt, secret, { algorithms: ["HS256"] });
-      const { stream, kinds, raw = false, exp } = validate(CLAIMS, payload, "unauthorized", "The token");
-      return { stream, raw, ceiling: kinds && parseFilter(kinds), expiresAt: exp * 1000 };
+      const { stream, kinds, raw = false, can = [], exp } = validate(CLAIMS, payload, "unauthorized", "The token");
+      return { stream, raw, can, ceiling: kinds && parseFilter(kinds), expiresAt: exp * 1000 };
     } catch (error) {
       if (error instanceof errors.JWTExpired)
         throw new RelayError("token_expired", "The token has expired. Get a new one.");

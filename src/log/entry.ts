@@ -1,7 +1,14 @@
 import { toBytes, toText } from "../base/text.ts";
 import { eventId } from "../events/cursor.ts";
-import type { RelayEvent } from "../events/types.ts";
-import type { Recorded } from "../upstream/journal.ts";
+import type { Draft, RawFrame, RelayEvent } from "../events/types.ts";
+
+/** An event on its way into the log. */
+export interface Recorded {
+  draft: Draft;
+  raw?: RawFrame;
+  /** The upstream's own position after this event: a feed's event id, or a response's sequence number. */
+  mark?: string;
+}
 
 /** An event as it is stored and sent. It is serialized once; filtering and framing need no parsing. */
 export interface Entry {

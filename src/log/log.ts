@@ -66,6 +66,10 @@ export class Log {
     return this.exists ? this.#readDocument(name) : undefined;
   }
 
+  documentText(name: string): string | undefined {
+    return (this.exists && toText(this.#tables.getDocument(name))) || undefined;
+  }
+
   /** Stores entries and documents (as JSON, by name), all or nothing. A new log takes `epoch` as its own. */
   write(epoch: string, entries: Entry[], documents: Record<string, string>): void {
     try {
@@ -74,6 +78,8 @@ export class Log {
           this.#tables.create();
           this.#setHeader({ ...NOTHING, epoch, createdAt: Date.now() });
         }
+        // Whoever reads an older document writes it in the current format, which an older relay must not open.
+        if (this.#header.version < FORMAT_VERSION) this.#setHeader({ ...this.#header, version: FORMAT_VERSION });
         for (const [name, json] of Object.entries(documents)) this.#tables.putDocument(name, toBytes(json));
         this.#append(entries);
       });

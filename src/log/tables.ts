@@ -3,8 +3,8 @@
 import { MiB } from "../base/limits.ts";
 import { joinBytes, splitBytes } from "../base/text.ts";
 
-/** Raised with every change to the tables, to `Header`, to `SourceState` or to the packing of entries. */
-export const FORMAT_VERSION = 1;
+/** Raised with every change to the tables, to `Header`, to a document or to the packing of entries. */
+export const FORMAT_VERSION = 2;
 
 // Rows written are what storage costs, and an index or AUTOINCREMENT would double them.
 const SCHEMA = `

@@ -1,13 +1,13 @@
 // Calls that carry a stream or a socket go through `fetch`; the others are RPC methods.
 
-import type { DialectName } from "../dialects/registry.ts";
+import type { DialectChoice } from "../dialects/registry.ts";
 import type { Counts } from "../fanout/fanout.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 
 export type ObjectCall =
   | { type: "subscribe"; subscription: Subscription; region: string }
   | { type: "link"; slot: string; counts: Counts }
-  | { type: "ingest"; dialect?: DialectName };
+  | { type: "ingest"; dialect?: DialectChoice };
 
 const HEADER = "relay-call";
 

@@ -1,13 +1,12 @@
 import { DurableObject } from "cloudflare:workers";
 import { settingsOf } from "../base/settings.ts";
-import { earliest } from "../base/time.ts";
+import { earliest, WATCHDOG_MS } from "../base/time.ts";
 import { parseCursor } from "../events/cursor.ts";
 import { NOWHERE } from "../fanout/backlog.ts";
 import { Connections } from "../fanout/connections.ts";
 import { Mirror } from "../fanout/edges/mirror.ts";
 import { NO_ROOM } from "../fanout/edges/wire.ts";
 import type { Subscription } from "../fanout/subscription.ts";
-import { WATCHDOG_MS } from "../upstream/journal.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest, parseEdgeName, toRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";

@@ -1,5 +1,6 @@
 import { DurableObject } from "cloudflare:workers";
 import { attempt, type Outcome, RelayError } from "../base/errors.ts";
+import { fromPortable, type Portable } from "../base/json.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
 import { atMost, earliest } from "../base/time.ts";
@@ -14,19 +15,22 @@ import { type ReadRequest, readOnce } from "../fanout/read-once.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import type { Entry } from "../log/entry.ts";
 import { Log } from "../log/log.ts";
-import type { Answers } from "../upstream/answers.ts";
-import type { Attempt } from "../upstream/idempotency.ts";
-import type { LastError } from "../upstream/journal.ts";
-import type { Runner, RunRequest } from "../upstream/runner.ts";
+import type { Published } from "../runs/messages.ts";
+import type { Attempt, Taken } from "../runs/receipts.ts";
+import type { RunRequest, ToolOutputs } from "../runs/requests.ts";
+import type { LastError } from "../runs/stored-state.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";
-import { Intake } from "./intake.ts";
+import { Input } from "./input.ts";
 import { type Status, statusOf } from "./status.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
 const REST_MS = 5000;
 const DRAIN_MS = 3000;
+
+/** The cursor after which a command's events come, and the waiting run that the command continues. */
+export type Accepted = Outcome<string> & { continues?: string };
 
 /** One stream: its upstream, its log, its first subscribers and the links to its Edges. */
 export class Hub extends DurableObject<RelayEnv> {
@@ -34,9 +38,9 @@ export class Hub extends DurableObject<RelayEnv> {
   readonly #settings = settingsOf(this.env);
   readonly #log = new Log(this.ctx.storage, this.#settings);
   readonly #alarm = new Alarm(this.ctx.storage, () => this.alarm());
-  #intake = this.#newIntake();
+  #input = this.#newInput();
   readonly #connections = new Connections(this.ctx, {
-    position: this.#intake.journal.position,
+    position: this.#input.position,
     read: (after, pageBytes) => this.#log.read(after, pageBytes),
     stallMs: this.#settings.SUBSCRIBER_STALL_SECONDS * 1000,
     onChange: () => this.#audienceChanged(),
@@ -55,7 +59,7 @@ export class Hub extends DurableObject<RelayEnv> {
     if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
     const ingest = async (): Promise<object> => {
-      const result = await this.#intake.runner.ingest(request.body, call.dialect);
+      const result = await this.#input.commands.ingest(request.body, call.dialect);
       const { position } = this.#connections.fanout;
       return { cursor: cursorAt(position, position.head), ...result };
     };
@@ -65,20 +69,24 @@ export class Hub extends DurableObject<RelayEnv> {
     return Response.json(outcome);
   }
 
-  start(run: RunRequest, once: Attempt): Promise<Outcome<string>> {
-    return this.#command((runner) => runner.start(run, once));
+  start(run: Portable<RunRequest>, once: Attempt): Promise<Accepted> {
+    return this.#command(({ commands }) => commands.start(fromPortable(run), once));
   }
 
-  submit(answers: Answers, once: Attempt): Promise<Outcome<string>> {
-    return this.#command((runner) => runner.submit(answers, once));
+  submit(outputs: Portable<ToolOutputs>, once: Attempt): Promise<Accepted> {
+    return this.#command(({ commands }) => commands.submit(fromPortable(outputs), once));
   }
 
-  cancel(): Promise<Outcome<string>> {
-    return this.#command((runner) => runner.cancel());
+  cancel(): Promise<Accepted> {
+    return this.#command(({ commands }) => commands.cancel());
+  }
+
+  publish(events: Portable<Published[]>, once: Attempt): Promise<Accepted> {
+    return this.#command((input) => input.publish(fromPortable(events), once));
   }
 
   read(request: ReadRequest): string {
-    this.#intake.journal.flush();
+    this.#input.writer.flush();
     this.#schedule();
     return readOnce(this.#log, this.#connections.fanout.position, request);
   }
@@ -86,14 +94,14 @@ export class Hub extends DurableObject<RelayEnv> {
   status(): Status {
     this.#schedule();
     const { fanout } = this.#connections;
-    const parts = { log: this.#log, intake: this.#intake, fanout, edges: this.#edges };
+    const parts = { log: this.#log, input: this.#input, fanout, edges: this.#edges };
     return statusOf(this.#stream, parts, this.#counters, this.#storageFailure);
   }
 
   async erase(reason: EndReason = "stream_deleted"): Promise<void> {
     // Whatever keeps the upstream from being told must not keep the stream from being deleted.
-    await this.#intake.source.abandon?.().catch(() => {});
-    this.#intake.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
+    await this.#input.source.abandon?.().catch(() => {});
+    this.#input.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
     const erased = this.#log.erase();
     this.#alarm.forget();
     this.#restart(reason);
@@ -106,7 +114,7 @@ export class Hub extends DurableObject<RelayEnv> {
     this.#alarm.forget();
     this.#connections.fanout.endExpired();
     if (Date.now() >= (this.#log.expiresAt ?? Infinity)) await this.erase("stream_expired");
-    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#intake.source.wake());
+    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#input.source.wake());
     this.#schedule();
   }
 
@@ -138,23 +146,24 @@ export class Hub extends DurableObject<RelayEnv> {
     return Response.json(this.#edges.directions(region), { status: NO_ROOM });
   }
 
-  /** Gives the cursor after which the command's events come. */
-  #command(give: (runner: Runner) => Promise<number>): Promise<Outcome<string>> {
-    const intake = this.#intake;
+  async #command(give: (input: Input) => Promise<Taken>): Promise<Accepted> {
+    const input = this.#input;
     this.#schedule();
-    return attempt(async () => bookmark(intake.journal.epoch, await give(intake.runner)));
+    const outcome = await attempt(() => give(input));
+    if ("problem" in outcome) return outcome;
+    return { value: bookmark(input.writer.epoch, outcome.value.seq), continues: outcome.value.continues };
   }
 
-  #newIntake(): Intake {
-    return new Intake(this.#stream, this.#log, this.env, {
+  #newInput(): Input {
+    return new Input(this.#stream, this.#log, this.env, {
       audience: () => this.#edges.total(this.#connections.fanout.counts),
       drained: () => this.#connections.drained(),
       hasAudience: () => this.#hasAudience,
       keepAlive: (work) => this.#keepAlive(work),
-      onStored: (position, entries) => this.#publish(position, entries),
+      onStored: (entries) => this.#send(this.#input.position, entries),
       onFailure: (error) => {
         this.#storageFailure = { ...error.problem, ts: Date.now() };
-        this.#intake.close(error);
+        this.#input.close(error);
         this.#restart("storage_failed");
       },
     });
@@ -163,13 +172,13 @@ export class Hub extends DurableObject<RelayEnv> {
   #restart(reason: EndReason): void {
     // Subscribers who are on their way out must not look like a new audience, which would open a feed.
     this.#hadAudience = this.#hasAudience;
-    this.#intake = this.#newIntake();
+    this.#input = this.#newInput();
     this.#edges.endAll(reason);
     this.#connections.fanout.endAll(reason);
     this.#audienceChanged();
   }
 
-  #publish(position: Position, entries: Entry[]): void {
+  #send(position: Position, entries: Entry[]): void {
     if (entries.length) this.#counters.batches++;
     this.#connections.fanout.advance(position, entries);
     this.#edges.broadcast(entries);
@@ -182,7 +191,7 @@ export class Hub extends DurableObject<RelayEnv> {
   #audienceChanged(): void {
     const hasChanged = this.#hadAudience !== this.#hasAudience;
     this.#hadAudience = this.#hasAudience;
-    if (hasChanged && this.#intake.followed) this.#keepAlive(this.#intake.source.wake());
+    if (hasChanged && this.#input.followed) this.#keepAlive(attempt(() => this.#input.source.wake()));
     this.#schedule();
   }
 
@@ -190,13 +199,13 @@ export class Hub extends DurableObject<RelayEnv> {
   #keepAlive(work: Promise<unknown>): void {
     const report = (error: unknown): void => {
       if (!(error instanceof RelayError))
-        logEvent("error", "intake_failed", { stream: this.#stream, cause: String(error) });
+        logEvent("error", "task_failed", { stream: this.#stream, cause: String(error) });
     };
     this.ctx.waitUntil(work.catch(report).then(() => this.#schedule()));
   }
 
   #schedule(): void {
-    const { dueAt } = this.#intake.source;
+    const { dueAt } = this.#input.source;
     const next = earliest(
       dueAt && Math.max(dueAt, this.#restsUntil),
       this.#log.expiresAt,

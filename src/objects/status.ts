@@ -5,8 +5,9 @@ import { cursorAt } from "../fanout/backlog.ts";
 import type { EdgeLinks } from "../fanout/edges/edge-links.ts";
 import type { Fanout } from "../fanout/fanout.ts";
 import type { Log } from "../log/log.ts";
-import { type LastError, PHASES } from "../upstream/journal.ts";
-import type { Intake } from "./intake.ts";
+import { PHASES } from "../runs/life-cycle.ts";
+import type { LastError } from "../runs/stored-state.ts";
+import type { Input } from "./input.ts";
 
 const count = z.int().check(z.nonnegative());
 const sinceWaking = (what: string): z.ZodMiniType<number> => described(count, `${what}, since the object last woke.`);
@@ -36,10 +37,11 @@ export const STATUS = z.object({
     joins: sinceWaking("Subscribe requests that reached the Hub"),
   }),
   upstream: z.object({
-    state: z.enum(PHASES),
+    state: z.enum([...new Set(Object.values(PHASES)), "following"]),
     name: z.optional(z.string()),
     dialect: z.optional(z.enum(DIALECT_NAMES)),
     runId: z.optional(z.string()),
+    warnings: described(z.optional(z.array(z.string())), "What the latest response held that no event carries."),
     lastError: z.optional(z.object({ code: z.string(), message: z.string(), ts: z.number() })),
   }),
 });
@@ -49,13 +51,14 @@ export type Status = z.infer<typeof STATUS>;
 /** A failure of storage cannot be stored, so it comes apart from the upstream's last error. */
 export function statusOf(
   stream: string,
-  { log, intake, fanout, edges }: { log: Log; intake: Intake; fanout: Fanout; edges: EdgeLinks },
+  { log, input, fanout, edges }: { log: Log; input: Input; fanout: Fanout; edges: EdgeLinks },
   { batches, joins }: { batches: number; joins: number },
   storageFailure: LastError | undefined,
 ): Status {
   const { first, head } = fanout.position;
   const { exists, bytes, expiresAt } = log;
-  const { phase, origin, dialect, run, lastError } = intake.journal.state;
+  const { run, feed, notes } = input.runLog.state;
+  const { origin, dialect, latest, lastError, warnings } = notes;
   const counts = edges.total(fanout.counts);
   return {
     stream,
@@ -64,10 +67,11 @@ export function statusOf(
     subscribers: { total: counts.sse + counts.ws, ...counts, edges: edges.size },
     hub: { writes: fanout.writes + edges.writes, joins },
     upstream: {
-      state: phase,
-      name: intake.followed ?? origin?.upstream,
+      state: input.followed && feed.is === "following" ? "following" : PHASES[run.is],
+      name: input.followed ?? origin?.upstream,
       dialect,
-      runId: run?.id,
+      runId: latest?.id,
+      warnings,
       lastError: (storageFailure?.ts ?? 0) > (lastError?.ts ?? 0) ? storageFailure : lastError,
     },
   };

@@ -5,7 +5,7 @@ import { oncePerVars, readVar, streamPattern, type Vars } from "../base/settings
 import { matchesStream } from "../base/stream-id.ts";
 import { quote } from "../base/text.ts";
 import { strictObject, validate } from "../base/validate.ts";
-import { DIALECT_NAMES } from "../dialects/registry.ts";
+import { DIALECT_CHOICES } from "../dialects/registry.ts";
 
 const text = z.string().check(z.trim(), z.minLength(1));
 const secret = text.check(z.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value"));
@@ -34,7 +34,7 @@ const AUTH = z.discriminatedUnion("type", [
 
 const UPSTREAM = strictObject({
   url: httpUrl,
-  dialect: z.optional(z.enum(DIALECT_NAMES)),
+  dialect: z.optional(z.enum(DIALECT_CHOICES)),
   auth: z.optional(AUTH),
   headers: z.optional(z.record(headerName, headerValue)),
   follow: z.optional(z.pipe(text, streamPattern)),

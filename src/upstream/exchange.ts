@@ -4,12 +4,18 @@ import { readBounded } from "../base/body.ts";
 import { messageOf, type Problem, RelayError } from "../base/errors.ts";
 import { isObject, parseJson, str } from "../base/json.ts";
 import { KiB } from "../base/limits.ts";
-import { redact, toText } from "../base/text.ts";
+import { redact } from "../base/redact.ts";
+import { toText } from "../base/text.ts";
 import { atMost, backoff, retry } from "../base/time.ts";
 import { readFailure } from "../normalize/shapes.ts";
 
 const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
 const LONGEST_WAIT_MS = 5000;
+
+/** On Cloudflare's network, a `fetch` that fails can end in a status. With these, the request never arrived. */
+const UNDELIVERED = new Set([521, 522, 523, 525, 526, 530]);
+/** With these it may have, and no answer came. */
+const UNANSWERED = new Set([520, 524]);
 
 export interface Peer {
   /** As it starts a sentence: `The upstream "azure"`. */
@@ -37,12 +43,13 @@ export async function exchange(peer: Peer, url: URL, init: RequestInit, timeoutM
 
 export async function refusalOf(peer: Peer, response: Response): Promise<RelayError> {
   const { status } = response;
+  const isGateway = UNDELIVERED.has(status) || UNANSWERED.has(status);
   const isRedirect = status >= 300 && status < 400;
   const cause = isRedirect
     ? "a redirect, which is never followed. Configure the final URL."
     : await explain(peer, response);
   return new RelayError(
-    status === 429 ? "upstream_throttled" : "upstream_error",
+    status === 429 ? "upstream_throttled" : isGateway ? "upstream_unreachable" : "upstream_error",
     `${peer.label} answered ${status}: ${cause}`,
     {
       upstreamStatus: status,
@@ -92,19 +99,21 @@ export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
 export const askedWaitMs = ({ retryAfter = 0 }: Problem): number => Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
 
 /** Repeats a call that is safe to repeat, for as long as a caller can be kept waiting. */
-export function persist<T>(call: () => Promise<T>): Promise<T> {
+export function persist<T>(call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
   return retry(call, (error, failures) => {
-    if (!(error instanceof RelayError) || !isPassing(error.problem)) return undefined;
+    if (signal?.aborted || !(error instanceof RelayError) || !isPassing(error.problem)) return undefined;
     const asked = askedWaitMs(error.problem);
     return asked > LONGEST_WAIT_MS ? undefined : asked + backoff(failures, 250, LONGEST_WAIT_MS);
   });
 }
 
+/** Whether a request may have arrived, though no word came back. */
+export const isUnanswered = ({ code, upstreamStatus = 0 }: Problem): boolean =>
+  code === "upstream_unreachable" && !UNDELIVERED.has(upstreamStatus);
+
 /** Whether the upstream may have acted on a request that failed. */
-export function mayHaveActed({ code, upstreamStatus = 0 }: Problem): boolean {
-  return (
-    code === "upstream_unreachable" ||
-    code === "upstream_not_sse" ||
-    (code === "upstream_error" && upstreamStatus >= 500)
-  );
+export function mayHaveActed(problem: Problem): boolean {
+  const { code, upstreamStatus = 0 } = problem;
+  if (code === "upstream_error") return upstreamStatus >= 500;
+  return isUnanswered(problem) || code === "upstream_not_sse" || code === "run_cancelled";
 }

@@ -1,9 +1,10 @@
 import { readBounded } from "../base/body.ts";
 import { RelayError } from "../base/errors.ts";
-import { isObject, type Json, parseJson } from "../base/json.ts";
+import { isObject, type Json, parseExact } from "../base/json.ts";
 import { MiB } from "../base/limits.ts";
+import { redact } from "../base/redact.ts";
 import { settingsOf, type Vars } from "../base/settings.ts";
-import { quote, redact, toText } from "../base/text.ts";
+import { quote, toText } from "../base/text.ts";
 import type { UpstreamConfig } from "./config.ts";
 import { credentialsFor } from "./credentials.ts";
 import { exchange, explain, type Peer, refusalOf } from "./exchange.ts";
@@ -15,11 +16,17 @@ const JSON_BYTES = 24 * MiB;
 const SHORTEST_SECRET = 8;
 
 export interface Call {
-  method: "GET" | "POST";
+  method: string;
   url: URL;
-  body?: Json;
+  /** JSON, or a body that is passed on as it came. */
+  body?: Json | Uint8Array;
   headers?: Record<string, string>;
 }
+
+const accepting = (accept: string, call: Call): Call => ({ ...call, headers: { accept, ...call.headers } });
+
+export const isEventStream = ({ ok, status, headers }: Response): boolean =>
+  status === 204 || (ok && !/^[^;]*(html|json|xml)/i.test(headers.get("content-type") ?? ""));
 
 /** A configured upstream: signs requests and turns refusals into errors. */
 export class Upstream implements Peer {
@@ -28,8 +35,11 @@ export class Upstream implements Peer {
   readonly silenceMs: number;
   secrets: readonly string[] = [];
   readonly #vars: Vars;
+  readonly #headers: Record<string, string>;
 
-  constructor(config: UpstreamConfig, vars: Vars) {
+  /** `headers` go with every request, and win over the configured ones. */
+  constructor(config: UpstreamConfig, vars: Vars, headers: Record<string, string> = {}) {
+    this.#headers = headers;
     this.config = config;
     this.label = `The upstream ${quote(config.name)}`;
     this.silenceMs = settingsOf(vars).UPSTREAM_SILENCE_SECONDS * 1000;
@@ -38,9 +48,13 @@ export class Upstream implements Peer {
 
   /** The event stream, or null for 204. */
   async stream(call: Call, signal: AbortSignal): Promise<ReadableStream<Uint8Array> | null> {
-    const response = await this.#send(call, "text/event-stream", signal, this.silenceMs);
-    const type = response.headers.get("content-type")?.split(";")[0] ?? "";
-    if (response.status === 204 || !/html|json|xml/i.test(type)) return response.body;
+    return this.streamIn(await this.fetch(accepting("text/event-stream", call), signal));
+  }
+
+  async streamIn(response: Response): Promise<ReadableStream<Uint8Array> | null> {
+    if (isEventStream(response)) return response.body;
+    if (!response.ok) throw await refusalOf(this, response);
+    const type = response.headers.get("content-type")?.split(";")[0];
     const message = `${this.label} answered ${response.status} with ${type} instead of text/event-stream: ${await explain(this, response)}. Check its url and the path.`;
     throw new RelayError("upstream_not_sse", message, { upstreamStatus: response.status });
   }
@@ -50,11 +64,12 @@ export class Upstream implements Peer {
     const timer = setTimeout(() => late.abort(), JSON_TIMEOUT_MS);
     try {
       const either = signal ? AbortSignal.any([signal, late.signal]) : late.signal;
-      const response = await this.#send(call, "application/json", either, JSON_TIMEOUT_MS);
+      const response = await this.fetch(accepting("application/json", call), either, JSON_TIMEOUT_MS);
+      if (!response.ok) throw await refusalOf(this, response);
       const bytes = await readBounded(response.body, JSON_BYTES).catch(() => {
         throw new RelayError("upstream_unreachable", `${this.label} broke off its answer.`);
       });
-      const { value } = parseJson(bytes ? redact(toText(bytes), this.secrets) || "{}" : "");
+      const { value } = parseExact(bytes ? redact(toText(bytes), this.secrets) || "{}" : "");
       if (isObject(value)) return value;
       const message = `${this.label} did not answer with a JSON object of at most ${JSON_BYTES / MiB} MiB.`;
       throw new RelayError("upstream_error", message, { upstreamStatus: response.status });
@@ -63,20 +78,27 @@ export class Upstream implements Peer {
     }
   }
 
-  async #send(call: Call, accept: string, signal: AbortSignal, timeoutMs: number, renew = false): Promise<Response> {
+  /** The error for a JSON answer that is not what was asked for. */
+  mistook(wanted: string): RelayError {
+    return new RelayError("upstream_error", `${this.label} did not answer with ${wanted}.`, { upstreamStatus: 200 });
+  }
+
+  /** The upstream's response, whatever its status. */
+  async fetch(call: Call, signal?: AbortSignal, timeoutMs = this.silenceMs, renew = false): Promise<Response> {
     const { auth } = this.config;
     const credentials = await credentialsFor(auth, this.#vars, renew);
-    this.secrets = credentials.secrets.filter((secret) => secret.length >= SHORTEST_SECRET);
-    const headers = new Headers({ accept, ...(call.body && { "content-type": "application/json" }) });
-    for (const [name, value] of Object.entries({ ...this.config.headers, ...call.headers, ...credentials.headers })) {
-      headers.set(name, value);
+    this.secrets = [...new Set([...this.secrets, ...credentials.secrets])].filter(
+      ({ length }) => length >= SHORTEST_SECRET,
+    );
+    const body = !call.body || call.body instanceof Uint8Array ? call.body : JSON.stringify(call.body);
+    const headers = new Headers(typeof body === "string" ? { "content-type": "application/json" } : {});
+    for (const layer of [this.config.headers, this.#headers, call.headers, credentials.headers]) {
+      for (const [name, value] of Object.entries(layer ?? {})) headers.set(name, value);
     }
-    const body = call.body && JSON.stringify(call.body);
     const response = await exchange(this, call.url, { method: call.method, headers, body, signal }, timeoutMs);
-    if (response.ok) return response;
-    const refusal = await refusalOf(this, response);
     // A 401 comes before the upstream acts, so even a request that starts a run may be sent again.
-    if (response.status !== 401 || auth?.type !== "entra" || renew) throw refusal;
-    return this.#send(call, accept, signal, timeoutMs, true);
+    if (response.status !== 401 || auth?.type !== "entra" || renew) return response;
+    response.body?.cancel().catch(() => {});
+    return this.fetch(call, signal, timeoutMs, true);
   }
 }

@@ -157,7 +157,8 @@ describe("an Azure run", () => {
     await listener.until("run.requires_action");
     await again();
     await listener.until("run.completed");
-    expect(listener.all.slice(7, 9)).toMatchObject([
+    expect(listener.all.slice(7, 10)).toMatchObject([
+      { kind: "step.cancelled", runId: "run_1", synthetic: true },
       { kind: "run.cancelled", runId: "run_1", synthetic: true },
       { kind: "run.created", runId: "run_2" },
     ]);
@@ -216,7 +217,7 @@ describe("cancel", () => {
     );
     await listener.until("stream.done");
     expect([(await stream.post("cancel")).status, (await stream.post("cancel")).status]).toEqual([502, 202]);
-    expect(await listener.untilRunEnds()).toMatchObject({ kind: "run.cancelled", seq: 8 });
+    expect(await listener.untilRunEnds()).toMatchObject({ kind: "run.cancelled", seq: 9 });
     expect(requests[3].at - requests[2].at).toBeGreaterThanOrEqual(1000);
   });
 

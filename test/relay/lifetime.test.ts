@@ -153,8 +153,10 @@ describe.concurrent("over time", () => {
     const resumed = await stream.sse(`after=${listeners[0].lastEventId}`);
     await resumed.untilRunEnds();
     expect(resumed.all).toMatchObject([
-      { seq: 6, kind: "stream.error" },
-      { seq: 7, kind: "run.failed" },
+      { seq: 6, kind: "message.incomplete", data: { text: "stored" } },
+      { seq: 7, kind: "step.failed" },
+      { seq: 8, kind: "stream.error" },
+      { seq: 9, kind: "run.failed" },
     ]);
   });
 

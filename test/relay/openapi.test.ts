@@ -20,17 +20,17 @@ it("describes every route", () => {
   const under = (method, ...routes) => routes.map((route) => `${method} /v1/streams/{id}${route}`);
   expect(Object.keys(operations).sort()).toEqual(
     [
-      ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest"),
-      ...under("GET", "", "/events", "/ws", "/history", "/stream"),
+      ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest", "/publish"),
+      ...under("GET", "", "/events", "/ws", "/history", "/stream", "/transcript"),
       ...under("DELETE", ""),
       ...["POST /v1/tokens", "GET /v1/upstreams", "GET /health"],
     ].sort(),
   );
   const parameters = operations["GET /v1/streams/{id}/events"].parameters.map(
-    ({ name, schema }) => `${name}: ${schema.type}`,
+    ({ name, schema }) => `${name}: ${schema.type ?? schema.anyOf.map((form) => form.const ?? form.type).join(" or ")}`,
   );
   expect(parameters.join(", ")).toBe(
-    "id: string, kinds: array, after: string, compact: boolean, until: string, raw: boolean, hello: boolean, named: boolean, Last-Event-ID: string",
+    "id: string, kinds: array, after: string, compact: boolean or live, until: string, run: string, thread: string, raw: boolean, hello: boolean, named: boolean, Last-Event-ID: string",
   );
 });
 

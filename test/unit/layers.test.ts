@@ -2,7 +2,7 @@ import { globSync, readFileSync } from "node:fs";
 import { dirname, join, sep } from "node:path";
 import { expect, it } from "vitest";
 
-const ORDER = ["base", "events", "dialects", "upstream", "log", "fanout", "objects", "http", "index.ts"];
+const ORDER = "base events normalize dialects log upstream runs feeds formats fanout objects http index.ts".split(" ");
 
 const MAY_IMPORT = {
   ...Object.fromEntries(ORDER.map((layer, index) => [layer, ORDER.slice(0, index)])),

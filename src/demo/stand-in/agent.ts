@@ -59,6 +59,9 @@ export class Agent {
   /** How many events its responses have carried, and how many of those responses were interrupted. */
   readonly sent = { events: 0, cut: 0, end: 0, stall: 0 };
 
+  /** Set it to leave calls to cancel without an answer: after acting on them, or without. */
+  hangsOnCancel?: "acting" | "idle";
+
   readonly #script: () => Script;
   readonly #timing: Timing;
   #interruption?: { how: Interruption; at: number };

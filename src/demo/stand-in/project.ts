@@ -22,7 +22,7 @@ export interface Call {
 
 type Routed = Call & { params: Record<string, string | undefined> };
 
-/** The JSON to answer with, or nothing if the response has become an event stream. */
+/** The JSON to answer with, or nothing if the response has become an event stream or is left open. */
 type Answer = Json | undefined;
 
 /** An Azure AI Foundry project: its agents, its threads and the routes of the threads API. */
@@ -108,8 +108,9 @@ export class Project {
   #cancel(call: Routed): Answer {
     const run = this.#run(call);
     if (run.ended) throw invalid(400, `Cannot cancel run with status '${run.state.status}'.`);
-    run.cancel();
-    return run.state;
+    const hangs = this.agentOf(call)?.hangsOnCancel;
+    if (hangs !== "idle") run.cancel();
+    return hangs ? undefined : run.state;
   }
 
   #messages(call: Routed): Resource[] {

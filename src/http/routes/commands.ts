@@ -1,48 +1,43 @@
 import * as z from "zod/mini";
 import { type Outcome, RelayError, unwrap } from "../../base/errors.ts";
-import { isObject, type Json } from "../../base/json.ts";
-import { toBytes } from "../../base/text.ts";
-import { described, strictObject } from "../../base/validate.ts";
-import { DIALECT_NAMES } from "../../dialects/registry.ts";
+import { toPortable } from "../../base/json.ts";
+import { described } from "../../base/validate.ts";
+import { DIALECT_CHOICES } from "../../dialects/registry.ts";
 import { toRequest } from "../../objects/calls.ts";
-import type { Hub } from "../../objects/hub.ts";
+import type { Accepted, Hub } from "../../objects/hub.ts";
 import { STATUS } from "../../objects/status.ts";
-import type { Attempt } from "../../upstream/idempotency.ts";
+import { publicly } from "../../upstream/exchange.ts";
+import { ANSWER_QUERY, prepareAnswer } from "../answer.ts";
+import { attemptOf, ONCE } from "../attempts.ts";
+import { hasKey } from "../auth.ts";
+import { EVENTS, RUN, TOOL_OUTPUTS, toPublished } from "../command-bodies.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
-
-const LONGEST_KEY = 255;
-
-const ONCE = { "Idempotency-Key": "A repeat with the same key gets the first answer, and reaches no upstream." };
 
 const ACCEPTED = z.object({
   stream: z.string(),
   cursor: described(z.string(), "The command's events come after this."),
 });
 
-const toolCallId = z.string().check(z.minLength(1));
+const STREAMED = { description: "With `format`: the run, from this command on.", mediaType: "text/event-stream" };
 
-/** Checked but not rebuilt, so that every key reaches the upstream. */
-const upstreamBody = z
-  .unknown()
-  .check(z.refine(isObject, "expected a JSON object"), z.meta({ type: "object" })) as z.ZodMiniType<Json>;
-
-/** The runtime retries some calls by itself, so a request without a key gets one of its own. */
-async function attemptOf(c: RelayContext, request: object): Promise<Attempt> {
-  const key = c.req.header("idempotency-key")?.trim() || crypto.randomUUID();
-  if (key.length > LONGEST_KEY)
-    throw new RelayError("bad_request", `An Idempotency-Key may have ${LONGEST_KEY} characters.`);
-  const digest = await crypto.subtle.digest("SHA-256", toBytes(JSON.stringify(request)));
-  return { key, fingerprint: btoa(String.fromCharCode(...new Uint8Array(digest, 0, 12))) };
-}
-
-async function accept(
+/** Gives the command, and answers 202, or with its run if `query` asks for that. */
+async function give(
   c: RelayContext,
   stream: string,
-  command: (hub: DurableObjectStub<Hub>) => Promise<Outcome<string>>,
+  command: (hub: DurableObjectStub<Hub>) => Promise<Accepted>,
+  query?: z.infer<typeof ANSWER_QUERY>,
 ): Promise<Response> {
-  const cursor = unwrap(await withRetry(() => command(c.env.HUB.getByName(stream))));
-  return c.json({ stream, cursor }, 202);
+  const answer = query && (await prepareAnswer(c, stream, query));
+  const outcome = await withRetry(() => command(c.env.HUB.getByName(stream)));
+  // An upstream's own words can name hosts, principals and resources.
+  if ("problem" in outcome && /^(upstream_|misconfigured)/.test(outcome.problem.code) && !hasKey(c)) {
+    throw RelayError.from({ ...outcome.problem, message: publicly(outcome.problem) });
+  }
+  const cursor = unwrap(outcome);
+  return answer
+    ? answer(cursor, outcome.continues ? { id: outcome.continues } : undefined)
+    : c.json({ stream, cursor }, 202);
 }
 
 export const commands = [
@@ -53,18 +48,15 @@ export const commands = [
     access: "key",
     summary: "Start a run on a configured upstream",
     headers: ONCE,
-    body: strictObject({
-      upstream: described(z.string(), "A name in `UPSTREAMS`."),
-      path: described(
-        z._default(z.string().check(z.trim(), z.maxLength(2048)), ""),
-        "Under the upstream's URL, such as `/threads/runs`.",
-      ),
-      body: described(upstreamBody, "Sent to the upstream with `stream: true`."),
-    }),
-    replies: { 202: { description: "The upstream has answered, and the run is streaming.", schema: ACCEPTED } },
-    async handle(c, { stream, body }) {
+    query: ANSWER_QUERY,
+    body: RUN,
+    replies: {
+      200: STREAMED,
+      202: { description: "The upstream has answered, and the run is streaming.", schema: ACCEPTED },
+    },
+    async handle(c, { stream, query, body }) {
       const once = await attemptOf(c, body);
-      return accept(c, stream, (hub) => hub.start(body, once));
+      return give(c, stream, (hub) => hub.start(toPortable(body), once), query);
     },
   }),
 
@@ -72,17 +64,18 @@ export const commands = [
     id: "submitToolOutputs",
     method: "post",
     path: `${STREAM_PATH}/tool-outputs`,
-    access: "key",
+    access: "approve",
     summary: "Answer the waiting run's tool calls",
     headers: ONCE,
-    body: strictObject({
-      outputs: z._default(z.array(strictObject({ toolCallId, output: z.string() })), []),
-      approvals: z._default(z.array(strictObject({ toolCallId, approve: z.boolean() })), []),
-    }),
-    replies: { 202: { description: "The run goes on, on the same stream.", schema: ACCEPTED } },
-    async handle(c, { stream, body }) {
+    query: ANSWER_QUERY,
+    body: TOOL_OUTPUTS,
+    replies: { 200: STREAMED, 202: { description: "The run goes on, on the same stream.", schema: ACCEPTED } },
+    async handle(c, { stream, query, body }) {
+      if ((body.outputs.length || body.share) && !hasKey(c)) {
+        throw new RelayError("forbidden", "A token can send only approvals. Outputs need the API key.");
+      }
       const once = await attemptOf(c, body);
-      return accept(c, stream, (hub) => hub.submit(body, once));
+      return give(c, stream, (hub) => hub.submit(toPortable(body), once), query);
     },
   }),
 
@@ -90,10 +83,25 @@ export const commands = [
     id: "cancelRun",
     method: "post",
     path: `${STREAM_PATH}/cancel`,
-    access: "key",
+    access: "cancel",
     summary: "Cancel the active run",
     replies: { 202: { description: "The run ends with `run.cancelled`, unless it ends first.", schema: ACCEPTED } },
-    handle: (c, { stream }) => accept(c, stream, (hub) => hub.cancel()),
+    handle: (c, { stream }) => give(c, stream, (hub) => hub.cancel()),
+  }),
+
+  operation({
+    id: "publish",
+    method: "post",
+    path: `${STREAM_PATH}/publish`,
+    access: "key",
+    summary: "Add events of your own, or a user's message",
+    headers: ONCE,
+    body: EVENTS,
+    replies: { 202: { description: "The events are stored.", schema: ACCEPTED } },
+    async handle(c, { stream, body }) {
+      const [events, once] = [toPortable(toPublished(body)), await attemptOf(c, body)];
+      return give(c, stream, (hub) => hub.publish(events, once));
+    },
   }),
 
   operation({
@@ -102,7 +110,12 @@ export const commands = [
     path: `${STREAM_PATH}/ingest`,
     access: "key",
     summary: "Relay an upstream SSE stream that the caller holds",
-    query: z.object({ dialect: described(z.optional(z.enum(DIALECT_NAMES)), "Detected if absent.") }),
+    query: z.object({
+      dialect: described(
+        z.optional(z.enum(DIALECT_CHOICES)),
+        "`auto` detects any. If absent, only the first four are detected.",
+      ),
+    }),
     rawBody: "text/event-stream",
     replies: {
       200: {

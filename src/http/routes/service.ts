@@ -1,6 +1,6 @@
 import * as z from "zod/mini";
 import { described, strictObject } from "../../base/validate.ts";
-import { DIALECT_NAMES } from "../../dialects/registry.ts";
+import { DIALECT_CHOICES } from "../../dialects/registry.ts";
 import { parseFilter } from "../../events/filter.ts";
 import { upstreamsOf } from "../../upstream/config.ts";
 import { operation } from "../operation.ts";
@@ -16,7 +16,7 @@ export const service = [
     method: "post",
     path: "/v1/tokens",
     access: "key",
-    summary: "Make a read-only token",
+    summary: "Make a token for a browser",
     body: strictObject({
       ...GRANT,
       ttl: described(z._default(z.int().check(z.gte(1), z.lte(YEAR)), HOUR), "Seconds."),
@@ -47,7 +47,11 @@ export const service = [
         description: "Without URLs or credentials.",
         schema: z.object({
           upstreams: z.array(
-            z.object({ name: z.string(), dialect: z.optional(z.enum(DIALECT_NAMES)), follow: z.optional(z.string()) }),
+            z.object({
+              name: z.string(),
+              dialect: z.optional(z.enum(DIALECT_CHOICES)),
+              follow: z.optional(z.string()),
+            }),
           ),
         }),
       },

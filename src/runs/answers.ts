@@ -1,16 +1,18 @@
 import { RelayError } from "../base/errors.ts";
 import { quote } from "../base/text.ts";
-import type { Action, ToolCall } from "../events/types.ts";
+import { needsApproval } from "../events/tool-calls.ts";
+import type { Action, Answers, ToolCall } from "../events/types.ts";
 
-export interface Answers {
-  outputs: { toolCallId: string; output: string }[];
-  approvals: { toolCallId: string; approve: boolean }[];
+/** Whether these answers leave none of the waiting calls open. */
+export function answersAll({ toolCalls }: Action, { outputs, approvals }: Answers): boolean {
+  const answered = new Set<string | undefined>([...outputs, ...approvals].map(({ toolCallId }) => toolCallId));
+  return toolCalls.length > 0 && toolCalls.every((call) => answered.has(call.id));
 }
 
 /** Every waiting call needs one answer of the right sort: upstreams take no partial round. */
-export function checkAnswers({ type, toolCalls }: Action, { outputs, approvals }: Answers): void {
-  const needOf = (call: ToolCall): string =>
-    type === "submit_tool_approval" || call.type === "mcp" ? "approval" : "output";
+export function checkAnswers(action: Action, { outputs, approvals }: Answers): void {
+  const { toolCalls } = action;
+  const needOf = (call: ToolCall): string => (needsApproval(action, call) ? "approval" : "output");
   const wanted = toolCalls.map((call) => `${needOf(call)} ${call.id}`).sort();
   const given = [
     ...outputs.map(({ toolCallId }) => `output ${toolCallId}`),

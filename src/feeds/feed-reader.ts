@@ -1,12 +1,14 @@
 import { attempt } from "../base/errors.ts";
-import { backoff, earliest, sleep } from "../base/time.ts";
+import { backoff, earliest, sleep, WATCHDOG_MS } from "../base/time.ts";
 import type { RawFrame } from "../events/types.ts";
+import type { Normalizer } from "../normalize/normalizer.ts";
+import type { RunLog } from "../runs/run-log.ts";
+import type { KeepAlive, Source } from "../runs/source.ts";
 import { askedWaitMs, publicly } from "../upstream/exchange.ts";
-import { type KeepAlive, type Source, WATCHDOG_MS } from "../upstream/journal.ts";
 import { readBody } from "../upstream/read-body.ts";
-import type { Recorder } from "../upstream/recorder.ts";
 import type { Call, Upstream } from "../upstream/upstream.ts";
 import { FeedPosition, IDS_REMEMBERED } from "./feed-position.ts";
+import { type FeedHappening, nextOfFeed } from "./life-cycle.ts";
 
 const RETRY_MS = { least: 100, usual: 1000, most: 5 * 60_000 };
 
@@ -19,36 +21,27 @@ export interface FollowOptions {
 }
 
 /** Holds the one GET of a followed feed for as long as the stream has an audience. */
-export class Follower implements Source {
-  readonly #recorder: Recorder;
+export class FeedReader implements Source {
+  readonly #log: RunLog;
   readonly #options: FollowOptions;
   #following: { controller: AbortController; done: Promise<void> } | undefined;
   #retryMs = RETRY_MS.usual;
   readonly #position = new FeedPosition();
 
-  constructor(recorder: Recorder, options: FollowOptions) {
-    this.#recorder = recorder;
+  constructor(log: RunLog, options: FollowOptions) {
+    this.#log = log;
     this.#options = options;
   }
 
   get dueAt(): number | undefined {
-    const { phase, dueAt } = this.#recorder.state;
-    return earliest(phase === "following" ? Date.now() + WATCHDOG_MS : undefined, dueAt);
+    const { feed } = this.#log.state;
+    if (feed.is === "idle") return undefined;
+    return earliest(feed.is === "following" ? Date.now() + WATCHDOG_MS : undefined, feed.deadline);
   }
 
-  async wake(): Promise<void> {
+  wake(): void {
     const { hasAudience, lingerMs, keepAlive } = this.#options;
-    const { state, journal } = this.#recorder;
-    if (state.phase === "following" || state.feedEnded) {
-      // Stored, because an object without an audience is evicted long before the time is up.
-      state.dueAt = hasAudience() ? undefined : (state.dueAt ?? Date.now() + lingerMs);
-      if ((state.dueAt ?? Infinity) <= Date.now()) this.#letGo();
-      journal.commit();
-    }
-    if (hasAudience() && !this.#following && !state.feedEnded) {
-      const controller = new AbortController();
-      this.#following = { controller, done: this.#follow(controller.signal) };
-    }
+    this.#happen({ type: "woken", hasAudience: hasAudience(), now: Date.now(), lingerMs });
     if (this.#following) keepAlive(this.#following.done);
   }
 
@@ -57,13 +50,23 @@ export class Follower implements Source {
     this.#following = undefined;
   }
 
+  #happen(what: FeedHappening): void {
+    const { state, effect } = nextOfFeed(this.#log.state.feed, what);
+    if (effect === "let-go" || effect === "give-up") this.close();
+    if (effect) this.#recall();
+    // A feed with ids can bring the rest of its open runs later.
+    const left = effect === "let-go" && !this.#position.lastId && "The last subscriber left.";
+    const cause = effect === "give-up" ? "The feed ended (204) before the run did." : left;
+    this.#log.store({ feed: state }, cause ? (out) => failOpenRuns(out, cause) : undefined);
+    if (effect !== "connect" || this.#following) return;
+    const controller = new AbortController();
+    this.#following = { controller, done: this.#follow(controller.signal) };
+  }
+
   async #follow(signal: AbortSignal): Promise<void> {
-    const recorder = this.#recorder;
+    const log = this.#log;
     const { upstream } = this.#options;
-    this.#recall();
-    recorder.state.phase = "following";
-    recorder.journal.commit();
-    let isReturning = recorder.journal.head > 0;
+    let isReturning = log.notes.wasFollowed ?? false;
     let isOutageTold = false;
 
     for (let failures = 0; !signal.aborted; ) {
@@ -73,23 +76,19 @@ export class Follower implements Source {
       if ("problem" in outcome) {
         const { problem } = outcome;
         if (!isOutageTold) {
-          recorder.record((out) => out.report(problem.code, `${publicly(problem)} The relay keeps trying.`));
-          recorder.noteFailure(problem);
+          log.record((out) => out.report(problem.code, `${publicly(problem)} The relay keeps trying.`));
+          log.noteFailure(problem);
         }
         isOutageTold = true;
         askedMs = askedWaitMs(problem);
         failures++;
       } else if (outcome.value) {
+        log.notes.wasFollowed = true;
         await this.#read(outcome.value, signal, isReturning);
-        failures = recorder.tally.events > recorder.tally.errors ? 0 : failures + 1;
+        failures = log.tally.events > log.tally.errors ? 0 : failures + 1;
         isReturning = true;
         isOutageTold = false;
-      } else {
-        this.close();
-        recorder.state.feedEnded = true;
-        this.#stop("The feed ended (204) before the run did.");
-        return;
-      }
+      } else return this.#happen({ type: "ended" });
       await sleep(Math.max(askedMs, this.#retryMs, failures && backoff(failures, this.#retryMs, 30_000)), signal);
     }
   }
@@ -102,11 +101,14 @@ export class Follower implements Source {
   }
 
   async #read(body: ReadableStream<Uint8Array>, signal: AbortSignal, isReturning: boolean): Promise<void> {
-    const recorder = this.#recorder;
+    const log = this.#log;
     const { upstream } = this.#options;
-    const tellGap = (why: string): void =>
-      recorder.record((out) => out.report("upstream_gap", `The relay reconnected and may have missed events: ${why}.`));
-    recorder.beginResponse(upstream.config.dialect ?? recorder.state.dialect, upstream.secrets);
+    const tellGap = (why: string): void => {
+      log.record((out) => out.report("upstream_gap", `The relay reconnected and may have missed events: ${why}.`));
+    };
+    const { dialect } = upstream.config;
+    // A reconnect can begin in mid-run, where no frame tells the dialect.
+    log.beginResponse(!dialect || dialect === "auto" ? (log.notes.dialect ?? dialect) : dialect, upstream.secrets);
     const position = this.#position;
     if (isReturning && !position.lastId) tellGap("the feed sends no ids to resume from");
     let expected = position.resume();
@@ -115,7 +117,7 @@ export class Follower implements Source {
       if (!(id ? position.takeId(id) : position.takeUnnumbered(raw))) return;
       if (Number(id) > (expected ?? Infinity)) tellGap(`the feed went on at id ${Number(id)}, not ${expected}`);
       if (id) expected = undefined;
-      recorder.frame(raw, id === position.lastId ? id : undefined);
+      log.frame(raw, id === position.lastId ? id : undefined);
     };
     const id = (loose: string): void => {
       if (position.takeId(loose)) expected = undefined;
@@ -124,39 +126,25 @@ export class Follower implements Source {
       this.#retryMs = Math.min(Math.max(milliseconds, RETRY_MS.least), RETRY_MS.most);
     };
     await readBody(body, {
-      sink: { frame, id, retry, skip: (name) => recorder.skip(name) },
+      sink: { frame, id, retry, skip: (name) => log.skip(name) },
       signal,
       patience: () => upstream.silenceMs,
-      pace: () => recorder.journal.pace(),
+      pace: () => log.writer.pace(),
       // An event's id can follow its data. A feed with ids sends an unfinished event again.
       trustsLastEvent: () => !this.#position.lastId,
     });
   }
 
-  /** A feed with ids can bring the rest of its open runs later. */
-  #letGo(): void {
-    this.close();
-    this.#recall();
-    Object.assign(this.#recorder.state, { feedEnded: undefined, dueAt: undefined });
-    this.#stop(this.#position.lastId ? undefined : "The last subscriber left.");
-  }
-
   #recall(): void {
     if (this.#position.lastId) return;
-    const { journal } = this.#recorder;
-    for (const { mark } of journal.replay(Math.max(0, journal.head - IDS_REMEMBERED)))
-      if (mark) this.#position.takeId(mark);
-  }
-
-  /** With a cause, the open runs cannot go on later and fail. */
-  #stop(cause: string | undefined): void {
-    if (cause) {
-      this.#recorder.record((out) => {
-        out.end();
-        for (const run of out.runs.open.values()) if (run.status !== "requires_action") out.failRun(run.id, cause);
-      });
+    const { log, head } = this.#log.writer;
+    for (const { mark } of log.entries(Math.max(0, head - IDS_REMEMBERED))) {
+      if (mark) this.#position.takeId(JSON.parse(mark));
     }
-    this.#recorder.state.phase = "idle";
-    this.#recorder.journal.commit();
   }
+}
+
+function failOpenRuns(out: Normalizer, cause: string): void {
+  out.end();
+  for (const run of out.runs.open.values()) if (run.status !== "requires_action") out.failRun(run.id, cause);
 }
