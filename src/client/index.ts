@@ -1,7 +1,19 @@
 export { isTerminal, type Kind } from "../events/kinds.ts";
+export { needsApproval } from "../events/tool-calls.ts";
 export type { Part, ReasoningPart, TextPart, ToolPart, Transcript, TranscriptRun } from "../events/transcript.ts";
 export { reduceTranscript } from "../events/transcript.ts";
-export type { Action, Citation, Failure, FileRef, RelayEvent, ToolCall, Usage } from "../events/types.ts";
+export type {
+  Action,
+  Citation,
+  Failure,
+  FileRef,
+  RelayEvent,
+  RunSummary,
+  ToolCall,
+  Usage,
+  UserFile,
+  UserMessage,
+} from "../events/types.ts";
 export { isMessageEvent, isRunEvent, isStepEvent } from "../events/types.ts";
 export { ClientError } from "./errors.ts";
 export { subscribe } from "./subscribe.ts";

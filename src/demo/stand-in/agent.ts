@@ -1,7 +1,7 @@
 import { type ServerResponse, STATUS_CODES } from "node:http";
 import type { Json } from "../../base/json.ts";
 import { type Listener, Run, type Timing } from "./run.ts";
-import type { Script } from "./script.ts";
+import type { Script, ScriptWriter } from "./script.ts";
 import { gateway, newId } from "./wire.ts";
 
 export interface AgentOptions extends Partial<Timing> {
@@ -62,12 +62,12 @@ export class Agent {
   /** Set it to leave calls to cancel without an answer: after acting on them, or without. */
   hangsOnCancel?: "acting" | "idle";
 
-  readonly #script: () => Script;
+  readonly #script: ScriptWriter;
   readonly #timing: Timing;
   #interruption?: { how: Interruption; at: number };
   #refusal?: RefusalPlan & { times: number };
 
-  constructor(script: Script | (() => Script), options: AgentOptions = {}) {
+  constructor(script: Script | ScriptWriter, options: AgentOptions = {}) {
     const { id = newId("asst"), pageSize = 100, paceMs = 0, lifeSeconds = 600 } = options;
     this.id = id;
     this.pageSize = pageSize;
@@ -99,8 +99,9 @@ export class Agent {
     throw gateway(plan.status, `${STATUS_CODES[plan.status]}. Try again later.`, headers);
   }
 
-  newRun(threadId: string): Run {
-    const run = new Run(this.id, threadId, this.#script(), this.#timing);
+  newRun(threadId: string, prompts: string[]): Run {
+    const script = this.#script(prompts.at(-1) ?? "", prompts.slice(0, -1));
+    const run = new Run(this.id, threadId, script, this.#timing);
     keep(this.runs, run);
     return run;
   }

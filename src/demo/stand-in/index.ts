@@ -7,11 +7,11 @@ import { isObject, type Json, obj, parseJson } from "../../base/json.ts";
 import { Agent, type AgentOptions, keep } from "./agent.ts";
 import { Entra } from "./entra.ts";
 import { Project } from "./project.ts";
-import type { Script } from "./script.ts";
+import type { Script, ScriptWriter } from "./script.ts";
 import { gateway, invalid, Refusal } from "./wire.ts";
 
 export type { Agent, Interruption, RecordedRequest } from "./agent.ts";
-export { argumentsOf, type Script, textsOf } from "./script.ts";
+export { argumentsOf, type Script, type ScriptWriter, textsOf } from "./script.ts";
 export { INSTRUCTIONS } from "./wire.ts";
 
 const PROJECT_PATH = "/api/projects/demo";
@@ -24,8 +24,7 @@ export interface StandIn {
   /** The entry for the relay's `UPSTREAMS`, and the Worker secret that the entry names. */
   upstream: Json;
   secrets: Record<string, string>;
-  /** A function gives each run a script of its own. */
-  addAgent(script: Script | (() => Script), options?: AgentOptions): Agent;
+  addAgent(script: Script | ScriptWriter, options?: AgentOptions): Agent;
   close(): Promise<void>;
 }
 

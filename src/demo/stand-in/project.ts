@@ -74,7 +74,7 @@ export class Project {
     if (active) throw invalid(400, `Thread ${thread.state.id} already has an active run ${active.state.id}.`);
 
     for (const message of list(body.additional_messages)) addMessage(thread, message);
-    const run = agent.newRun(thread.state.id);
+    const run = agent.newRun(thread.state.id, promptsOf(thread));
     thread.entries.push({ run });
     thread.agent = agent;
     if (body.stream === true) run.listener = agent.stream(response);
@@ -147,6 +147,14 @@ function addMessage(thread: Thread, options: Json): Resource {
   const message = clientMessage(thread.state.id, options);
   thread.entries.push({ message });
   return message;
+}
+
+function promptsOf({ entries }: Thread): string[] {
+  // A client may give a part's text as it is, where the service nests it.
+  const textOf = ({ text }: Json): string => str(text) ?? str(obj(text).value) ?? "";
+  return entries.flatMap((entry) =>
+    !entry.run && entry.message.role === "user" ? [list(entry.message.content).map(textOf).join("")] : [],
+  );
 }
 
 function missing(what: string, id: unknown): never {

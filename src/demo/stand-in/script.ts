@@ -32,6 +32,9 @@ export type Turn =
  */
 export type Script = readonly Turn[];
 
+/** Gives each run a script of its own, from the user's last message and those before it on the thread, oldest first. */
+export type ScriptWriter = (prompt: string, earlier: string[]) => Script;
+
 /** The content of one delta. */
 export interface Token {
   text: string;
