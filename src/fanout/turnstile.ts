@@ -8,13 +8,12 @@ export class Turnstile {
     this.#perTurn = perTurn;
   }
 
+  /** The count starts again only when it has reached the limit, so a small audience seldom costs a timer. */
   admit(act: () => void): void {
-    if (this.#admitted === this.#perTurn) {
-      this.#waiting.push(act);
-      return;
-    }
-    if (this.#admitted++ === 0) setTimeout(() => this.#turn(), 0);
-    act();
+    if (this.#admitted < this.#perTurn) {
+      this.#admitted++;
+      act();
+    } else if (this.#waiting.push(act) === 1) setTimeout(() => this.#turn(), 0);
   }
 
   pass(): Promise<void> {
@@ -22,7 +21,9 @@ export class Turnstile {
   }
 
   #turn(): void {
-    this.#admitted = 0;
-    for (const act of this.#waiting.splice(0, this.#perTurn)) this.admit(act);
+    const next = this.#waiting.splice(0, this.#perTurn);
+    this.#admitted = next.length;
+    if (this.#waiting.length > 0) setTimeout(() => this.#turn(), 0);
+    for (const act of next) act();
   }
 }

@@ -22,27 +22,61 @@ export interface ReadResult {
   malformed: boolean;
 }
 
+/** Reports a wait that lasts too long. One timer serves many waits, since setting one costs more than reading a chunk. */
+class Silence {
+  readonly #onTooLong: (patience: number) => void;
+  #timer: ReturnType<typeof setTimeout> | null = null;
+  #timerAt = Infinity;
+  #deadline = Infinity;
+  #patience = 0;
+
+  constructor(onTooLong: (patience: number) => void) {
+    this.#onTooLong = onTooLong;
+  }
+
+  begin(patience: number): void {
+    this.#patience = patience;
+    this.#deadline = Date.now() + patience;
+    if (this.#deadline < this.#timerAt) this.#setTimer();
+  }
+
+  end(): void {
+    this.#deadline = Infinity;
+  }
+
+  close(): void {
+    clearTimeout(this.#timer);
+  }
+
+  #setTimer(): void {
+    this.close();
+    this.#timerAt = this.#deadline;
+    if (this.#deadline === Infinity) return;
+    this.#timer = setTimeout(() => {
+      if (this.#deadline <= this.#timerAt) this.#onTooLong(this.#patience);
+      else this.#setTimer();
+    }, this.#deadline - Date.now());
+  }
+}
+
 /** Reads an SSE body to its end. Only the sink's errors are thrown; the source's are the result. */
 export async function readBody(body: ReadableStream<Uint8Array> | null, reading: Reading): Promise<ReadResult> {
   if (!body) return { torn: false, malformed: false };
   const frames = new FrameReader(reading.sink);
   const reader = body.getReader();
   let cut: string | undefined;
-  let timer: ReturnType<typeof setTimeout> | undefined;
   let interrupt = (): void => {};
   const stop = (cause: string): void => {
     cut ??= cause;
     interrupt();
   };
+  const silence = new Silence((ms) => stop(`was silent for ${ms / 1000} s`));
+  const onBroken = (): void => stop("broke the connection");
   const next = (): Promise<Uint8Array | undefined> =>
     new Promise((resolve) => {
-      const patience = reading.patience();
       interrupt = () => resolve(undefined);
-      timer = setTimeout(() => stop(`was silent for ${patience / 1000} s`), patience);
-      reader.read().then(
-        ({ value }) => resolve(value),
-        () => stop("broke the connection"),
-      );
+      silence.begin(reading.patience());
+      reader.read().then(({ value }) => resolve(value), onBroken);
     });
   const onAbort = (): void => stop("was disconnected by the relay");
   reading.signal.addEventListener("abort", onAbort);
@@ -51,7 +85,7 @@ export async function readBody(body: ReadableStream<Uint8Array> | null, reading:
   try {
     while (!cut) {
       const chunk = await next();
-      clearTimeout(timer ?? null);
+      silence.end();
       if (!chunk || cut) break;
       reading.onChunk?.(chunk);
       frames.feed(chunk);
@@ -61,6 +95,7 @@ export async function readBody(body: ReadableStream<Uint8Array> | null, reading:
     const torn = !cut && (reading.trustsLastEvent?.() ?? true) && frames.end();
     return { cut, torn, malformed: frames.malformed };
   } finally {
+    silence.close();
     reading.signal.removeEventListener("abort", onAbort);
     reader.cancel().catch(() => {});
   }

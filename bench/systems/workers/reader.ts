@@ -7,7 +7,8 @@ export class Room extends DurableObject {
   async read(upstream: string): Promise<void> {
     const { body } = await fetch(upstream);
     const count = async (): Promise<void> => {
-      for await (const chunk of body ?? []) bytesRead += chunk.length;
+      const reader = (body as ReadableStream<Uint8Array>).getReader();
+      for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) bytesRead += chunk.value.length;
     };
     this.ctx.waitUntil(count());
   }
