@@ -3,6 +3,7 @@ import { sleep } from "../base/time.ts";
 import type { EndReason } from "../events/types.ts";
 import { PAGE_BYTES } from "../log/log.ts";
 import { type Position, skipDropped } from "./backlog.ts";
+import { isTooLargeForAll, LargeSends } from "./large-sends.ts";
 import type { Pages } from "./pages.ts";
 import { type Rendered, render } from "./render.ts";
 import type { Subscriber } from "./subscriber.ts";
@@ -17,11 +18,18 @@ const POLL_MS = { first: 2, last: 250 };
 export interface Host {
   readonly position: Position;
   readonly unsentLimit: number;
+  readonly subscribers: ReadonlySet<Subscriber>;
   has(subscriber: Subscriber): boolean;
   deliver(subscriber: Subscriber, rendered: Rendered): void;
   goLive(subscriber: Subscriber): void;
   end(subscriber: Subscriber, reason: EndReason): void;
   endExpired(): void;
+}
+
+/** What a subscriber gets next, and the `seq` that it has then reached. */
+export interface Prepared {
+  rendered: Rendered;
+  through: number;
 }
 
 /** Replay, resume and a slow reader are one thing: reading the log at the reader's pace, up to the head. */
@@ -30,6 +38,7 @@ export class CatchUp {
   readonly #pages: Pages;
   readonly #stallMs: number;
   readonly #turnstile = new Turnstile(PAGES_PER_TURN);
+  readonly #largeSends = new LargeSends();
 
   constructor(host: Host, pages: Pages, stallMs: number) {
     this.#host = host;
@@ -37,9 +46,11 @@ export class CatchUp {
     this.#stallMs = stallMs;
   }
 
-  async run(subscriber: Subscriber): Promise<void> {
+  /** `first` saves reading a batch back from the log that is already encoded. */
+  async run(subscriber: Subscriber, first?: Prepared): Promise<void> {
     const host = this.#host;
     try {
+      if (first) await this.#send(subscriber, first);
       while (host.has(subscriber) && (subscriber.cursor ?? 0) < host.position.head) {
         if (!(await this.#hasRoom(subscriber))) return host.end(subscriber, "too_slow");
         await this.#turnstile.pass();
@@ -85,8 +96,21 @@ export class CatchUp {
     }
     const context = { view, epoch: host.position.epoch, compact, state: subscriber.state };
     const rendered = page.rendered(`${subscriber.viewKey}${compact}`, () => render(page.entries, context));
-    subscriber.state = rendered.state;
-    subscriber.moveTo(after + page.entries.length);
-    host.deliver(subscriber, rendered);
+    await this.#send(subscriber, { rendered, through: after + page.entries.length });
+  }
+
+  async #send(subscriber: Subscriber, { rendered, through }: Prepared): Promise<void> {
+    const host = this.#host;
+    const { transport, viewKey } = subscriber;
+    const send = (): void => {
+      host.endExpired();
+      // If its filter changed during the wait, the subscriber reads the same events again through the new one.
+      if (!host.has(subscriber) || subscriber.viewKey !== viewKey) return;
+      subscriber.state = rendered.state;
+      subscriber.moveTo(through);
+      host.deliver(subscriber, rendered);
+    };
+    if (!isTooLargeForAll(transport, rendered.payload, host.subscribers.size)) send();
+    else await this.#largeSends.inTurn(transport, rendered.payload.length, send);
   }
 }

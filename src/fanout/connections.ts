@@ -9,14 +9,16 @@ import { Fanout, type FanoutOptions } from "./fanout.ts";
 import { hasNothingFor, openingOf } from "./opening.ts";
 import { Subscriber } from "./subscriber.ts";
 import type { Subscription } from "./subscription.ts";
+import { DoorbellTransport } from "./transports/doorbell.ts";
 import { acceptSocket, closeSocket, SocketTransport } from "./transports/socket.ts";
-import { SseTransport } from "./transports/sse.ts";
+import { SseStreams } from "./transports/sse-streams.ts";
 import type { Memento } from "./transports/transport.ts";
-import { Turnstile } from "./turnstile.ts";
+import type { Visit } from "./visit.ts";
 
 const TAG = "subscriber";
-const HEARTBEAT_MS = 15_000;
-const WRITES_PER_TURN = 64;
+
+/** Only a stream's first few subscribers get a doorbell. It takes a second connection, and a request for each ring. */
+const MOST_DOORBELLS = 32;
 
 interface Client {
   subscriber: Subscriber;
@@ -30,12 +32,12 @@ export class Connections {
   readonly #state: DurableObjectState;
   readonly #options: FanoutOptions;
   readonly #clients = new WeakMap<WebSocket, Client>();
-  readonly #turnstile = new Turnstile(WRITES_PER_TURN);
-  #heartbeats: ReturnType<typeof setInterval> | null = null;
-  #streams = 0;
+  readonly #streams: SseStreams;
+  #isCollecting = false;
 
   constructor(state: DurableObjectState, options: FanoutOptions) {
     this.fanout = new Fanout(options);
+    this.#streams = new SseStreams(options.stallMs);
     this.#state = state;
     this.#options = options;
     state.setWebSocketAutoResponse(new WebSocketRequestResponsePair("ping", "pong"));
@@ -45,28 +47,34 @@ export class Connections {
     }
   }
 
+  /** From `hasNothingFor` until `open`, a Worker that comes with a ticket is not counted: its seat is its own. */
   get size(): number {
-    return this.fanout.subscribers.size;
+    return this.fanout.subscribers.size - Number(this.#isCollecting);
   }
 
   /** Resolves when what was sent so far has been handed to the runtime, and the runtime has had a turn. */
   async drained(): Promise<void> {
-    await this.#turnstile.pass();
+    await this.#streams.turnstile.pass();
     await sleep(0);
   }
 
-  hasNothingFor(subscription: Subscription): Promise<boolean> {
-    return hasNothingFor(subscription, this.fanout.position, this.fanout.pages);
+  async hasNothingFor(visit: Visit): Promise<boolean> {
+    this.#isCollecting = visit.ticket !== undefined;
+    return !this.#isCollecting && hasNothingFor(visit, this.fanout.position, this.fanout.pages);
   }
 
-  open(requested: Subscription): Response {
+  open({ ticket, offersDoorbell, needsData, ...requested }: Visit): Response {
+    this.#isCollecting = false;
+    if (ticket) return this.#streams.collect(ticket);
     const { subscription, seq, notices, bookmark } = openingOf(requested, this.fanout.position);
-    const { view } = subscription;
-    const isSocket = FORMATS[view.format].transport === "ws";
-    const { subscriber, response } = isSocket ? this.#openSocket(subscription) : this.#openStream(subscription);
+    const isSse = FORMATS[subscription.view.format].transport === "sse";
+    const takesSocket = !isSse || (offersDoorbell && this.size < MOST_DOORBELLS);
+    const { subscriber, response } = takesSocket ? this.#openSocket(subscription) : this.#openStream(subscription);
 
+    // The first bytes flush the headers. The jitter spreads a crowd that reconnects after a deploy.
+    if (isSse) subscriber.transport.send(`retry: ${Math.round(1000 + Math.random() * 1000)}\n`);
     for (const notice of notices) subscriber.notify(notice);
-    if (bookmark) subscriber.bookmark(bookmark);
+    if (bookmark) subscriber.bookmark(bookmark, needsData);
     this.fanout.add(subscriber, seq);
     this.#options.onChange();
     return response;
@@ -89,7 +97,8 @@ export class Connections {
   closed(socket: WebSocket): void {
     closeSocket(socket);
     const client = this.#clients.get(socket);
-    if (client) this.fanout.remove(client.subscriber);
+    // A doorbell may have a response open, which has to end with it.
+    if (client) this.fanout.close(client.subscriber, "unavailable");
   }
 
   #changeFilter(subscriber: Subscriber, message: string): void {
@@ -109,7 +118,14 @@ export class Connections {
   }
 
   #adopt(socket: WebSocket, subscription: Subscription): Subscriber {
-    const subscriber = new Subscriber(new SocketTransport(socket), subscription);
+    const transport =
+      FORMATS[subscription.view.format].transport === "ws"
+        ? new SocketTransport(socket)
+        : new DoorbellTransport(socket, {
+            open: (ticket) => this.#streams.openFor(ticket),
+            onLost: () => this.closed(socket),
+          });
+    const subscriber = new Subscriber(transport, subscription);
     this.#clients.set(socket, { subscriber, recent: [] });
     return subscriber;
   }
@@ -120,24 +136,9 @@ export class Connections {
   }
 
   #openStream(subscription: Subscription): { subscriber: Subscriber; response: Response } {
-    const { headers } = FORMATS[subscription.view.format];
-    const transport = new SseTransport({ headers, turnstile: this.#turnstile, drainMs: this.#options.stallMs });
+    const transport = this.#streams.open(FORMATS[subscription.view.format].headers);
     const subscriber = new Subscriber(transport, subscription);
-    // The first bytes flush the headers. The jitter spreads a crowd that reconnects after a deploy.
-    transport.send(`retry: ${Math.round(1000 + Math.random() * 1000)}\n:\n\n`);
-    // A timer keeps its object from hibernating, so it runs only while an SSE response does the same.
-    this.#heartbeats ??= setInterval(() => this.#beat(), HEARTBEAT_MS);
-    this.#streams++;
-    void transport.closed.then(() => {
-      this.fanout.remove(subscriber);
-      if (--this.#streams > 0) return;
-      clearInterval(this.#heartbeats);
-      this.#heartbeats = null;
-    });
+    void transport.closed.then(() => this.fanout.remove(subscriber));
     return { subscriber, response: transport.response };
-  }
-
-  #beat(): void {
-    for (const { transport } of this.fanout.subscribers) transport.heartbeat?.();
   }
 }

@@ -1,4 +1,4 @@
-import { KiB, LIMITS, MiB } from "../base/limits.ts";
+import { KiB, LIMITS } from "../base/limits.ts";
 import { earliest } from "../base/time.ts";
 import { NO_EPOCH } from "../events/cursor.ts";
 import { endNotice } from "../events/endings.ts";
@@ -7,13 +7,12 @@ import type { EndReason } from "../events/types.ts";
 import { keyOf, type View } from "../formats/view.ts";
 import type { Entry } from "../log/entry.ts";
 import type { Position, ReadPage } from "./backlog.ts";
-import { CatchUp, type Host } from "./catch-up.ts";
+import { CatchUp, type Host, type Prepared } from "./catch-up.ts";
+import { isTooLargeForAll, UNSENT_IN_ALL } from "./large-sends.ts";
 import { Pages } from "./pages.ts";
 import { type Rendered, render } from "./render.ts";
 import type { Subscriber } from "./subscriber.ts";
 
-/** What a whole audience may leave unsent: half of an isolate's memory. */
-const UNSENT_IN_ALL = 64 * MiB;
 const LEAST_UNSENT = 64 * KiB;
 
 /** The live subscribers of one view. */
@@ -102,7 +101,7 @@ export class Fanout implements Host {
     if (payload.length === 0) return;
     this.writes++;
     subscriber.transport.send(payload);
-    if (ends) this.#close(subscriber, "run_ended");
+    if (ends) this.close(subscriber, "run_ended");
   }
 
   goLive(subscriber: Subscriber): void {
@@ -127,7 +126,7 @@ export class Fanout implements Host {
     if (!this.has(subscriber)) return;
     if (reason === "too_slow") this.#dropped++;
     subscriber.notify(endNotice(reason));
-    this.#close(subscriber, reason);
+    this.close(subscriber, reason);
   }
 
   endAll(reason: EndReason): void {
@@ -142,6 +141,13 @@ export class Fanout implements Host {
       if (Date.now() >= expiresAt) this.end(subscriber, "token_expired");
       else this.nextExpiry = earliest(this.nextExpiry, expiresAt);
     }
+  }
+
+  /** Ends a connection without a notice. */
+  close(subscriber: Subscriber, reason: EndReason): void {
+    if (!this.has(subscriber)) return;
+    subscriber.transport.close(reason);
+    this.remove(subscriber);
   }
 
   /** Forgets a subscriber whose connection is gone. */
@@ -161,19 +167,19 @@ export class Fanout implements Host {
     });
     const limit = this.unsentLimit;
     for (const member of rendered.payload.length ? group.members : []) {
-      if (member.transport.unsent <= limit) this.deliver(member, rendered);
-      else {
-        member.paused = true;
-        this.#fallBehind(member, headBefore);
-      }
+      member.paused = member.transport.unsent > limit;
+      if (member.paused) this.#fallBehind(member, headBefore);
+      else if (!isTooLargeForAll(member.transport, rendered.payload, this.subscribers.size))
+        this.deliver(member, rendered);
+      else this.#fallBehind(member, headBefore, { rendered, through: this.position.head });
     }
     group.state = rendered.state;
   }
 
-  #fallBehind(subscriber: Subscriber, cursor: number): void {
+  #fallBehind(subscriber: Subscriber, cursor: number, next?: Prepared): void {
     this.#leaveGroup(subscriber);
     subscriber.moveTo(cursor);
-    void this.#catchUp.run(subscriber);
+    void this.#catchUp.run(subscriber, next);
   }
 
   #leaveGroup(subscriber: Subscriber): void {
@@ -181,10 +187,5 @@ export class Fanout implements Host {
     if (!group?.members.delete(subscriber)) return;
     subscriber.state = group.state;
     if (group.members.size === 0) this.#groups.delete(subscriber.viewKey);
-  }
-
-  #close(subscriber: Subscriber, reason: EndReason): void {
-    subscriber.transport.close(reason);
-    this.remove(subscriber);
   }
 }

@@ -32,8 +32,9 @@ export class Subscriber {
     this.transport.send(FORMATS[this.subscription.view.format].notice(notice));
   }
 
-  bookmark(cursor: string): void {
+  /** An EventSource adopts an id when its block ends. For a reader that `needsData`, the next event ends it. */
+  bookmark(cursor: string, needsData = false): void {
     const text = FORMATS[this.subscription.view.format].bookmark?.(cursor);
-    if (text) this.transport.send(text);
+    if (text) this.transport.send(needsData ? text.replace(/\n$/, "") : text);
   }
 }

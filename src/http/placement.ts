@@ -5,7 +5,7 @@ import { RelayError } from "../base/errors.ts";
 import { atMost } from "../base/time.ts";
 import { ENDINGS } from "../events/endings.ts";
 import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
-import type { Subscription } from "../fanout/subscription.ts";
+import type { Visit } from "../fanout/visit.ts";
 import { edgeName, toRequest } from "../objects/calls.ts";
 import type { RelayEnv } from "../objects/env.ts";
 import { withRetry } from "./retry.ts";
@@ -26,15 +26,23 @@ interface Route extends Directions {
 const routes = new Map<string, Route>();
 const queues = new Map<string, { active: number; waiting: (() => void)[] }>();
 
+export function ask(object: () => Fetcher, region: string, visit: Visit): Promise<Response> {
+  return withRetry(() => {
+    const request = toRequest({ type: "subscribe", subscription: visit, region });
+    if (visit.offersDoorbell) request.headers.set("upgrade", "websocket");
+    return object().fetch(request);
+  });
+}
+
 export function join(
   env: RelayEnv,
   stream: string,
   region: DurableObjectLocationHint,
-  subscription: Subscription,
+  visit: Visit,
 ): Promise<Response> {
   const key = edgeName(stream, region);
-  const ask = (object: () => Fetcher): Promise<Response> =>
-    withRetry(() => object().fetch(toRequest({ type: "subscribe", subscription, region })));
+  const hub = (): Fetcher => env.HUB.getByName(stream);
+  const edge = (slot: string) => (): Fetcher => env.EDGE.getByName(edgeName(stream, slot), { locationHint: region });
 
   const joined = inTurn(key, async () => {
     for (;;) {
@@ -45,9 +53,10 @@ export function join(
         throw new RelayError("stream_full", `${message} Try again later, or raise MAX_SUBSCRIBERS.`, { retryAfter });
       }
       const slot = isFresh ? pick(route) : undefined;
-      const response = await ask(() =>
-        slot ? env.EDGE.getByName(edgeName(stream, slot), { locationHint: region }) : env.HUB.getByName(stream),
-      );
+      // An Edge never sleeps, so it has no use for a doorbell.
+      const response = await (slot
+        ? ask(edge(slot), region, { ...visit, offersDoorbell: false })
+        : ask(hub, region, visit));
       if (response.status !== NO_ROOM) return response;
       if (slot) route?.full.set(slot, Date.now());
       else learn(key, await response.json());

@@ -3,19 +3,29 @@ import { ENDINGS, endNotice } from "../events/endings.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
+import type { FormatName } from "../formats/view.ts";
+import { responseBehind } from "./doorbell.ts";
 import { problemOf } from "./errors.ts";
 import type { RelayContext } from "./operation.ts";
-import { join } from "./placement.ts";
+import { ask, join } from "./placement.ts";
 import { regionOf } from "./regions.ts";
+
+/** The formats in which a subscriber is nothing but a cursor and a filter, which a sleeping Hub can keep. */
+const CAN_SLEEP: FormatName[] = ["sse", "sse-named"];
+
+/** Python's SSE readers, and the model vendors' SDKs, which name their language in a header. */
+const needsData = (c: RelayContext): boolean =>
+  /python/i.test(c.req.header("user-agent") ?? "") || c.req.header("x-stainless-lang") !== undefined;
 
 /** The object's body is handed on untouched, so the Worker runs no code for each event. */
 export async function subscribe(c: RelayContext, stream: string, subscription: Subscription): Promise<Response> {
-  const response = await join(
-    c.env,
-    stream,
-    regionOf(c.req.raw.cf as IncomingRequestCfProperties | undefined),
-    subscription,
-  );
+  const region = regionOf(c.req.raw.cf as IncomingRequestCfProperties | undefined);
+  const offersDoorbell = c.req.method === "GET" && CAN_SLEEP.includes(subscription.view.format);
+  const response = await join(c.env, stream, region, { ...subscription, offersDoorbell, needsData: needsData(c) });
+  if (offersDoorbell && response.webSocket) {
+    const hub = (): Fetcher => c.env.HUB.getByName(stream);
+    return responseBehind(response.webSocket, (ticket) => ask(hub, region, { ...subscription, ticket }));
+  }
   // Middleware needs headers that it can change.
   return new Response(response.body, response);
 }
@@ -29,5 +39,5 @@ export function comeBackLater(error: unknown, c: RelayContext, { view }: Subscri
   const seconds = ENDINGS[reason].retryAfter ?? 1;
   const retry = Math.round(seconds * 1000 * (1 + Math.random()));
   const headers = { ...SSE_HEADERS, "retry-after": String(seconds) };
-  return c.body(`retry: ${retry}\n\n${FORMATS[view.format].notice(endNotice(reason))}`, 200, headers);
+  return c.body(`retry: ${retry}\n${FORMATS[view.format].notice(endNotice(reason))}`, 200, headers);
 }

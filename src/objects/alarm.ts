@@ -1,4 +1,5 @@
-const LONGEST_TIMER_MS = 3_600_000;
+/** How long an object that stores nothing stays awake for its timer. A brief visitor leaves no trace that way. */
+const LONGEST_TIMER_MS = 5000;
 
 /** An object's one alarm. Setting it costs a row, so it is only ever moved earlier; an early ring just sets it again. */
 export class Alarm {
@@ -6,26 +7,36 @@ export class Alarm {
   readonly #ring: () => void;
   #storedAt = Infinity;
   #timer: ReturnType<typeof setTimeout> | null = null;
+  #hasRung = false;
 
   constructor(storage: DurableObjectStorage, ring: () => void) {
     this.#storage = storage;
     this.#ring = ring;
   }
 
-  /** An object that must store nothing uses a timer, and stays awake for it. */
+  /**
+   * An object that is not `durable` has nothing stored. It begins with a timer, and stores an alarm only to sleep
+   * through a longer wait. Once that has rung, its storage is emptied again.
+   */
   ringBy(time: number | undefined, { durable }: { durable: boolean }): void {
-    clearTimeout(this.#timer);
+    if (this.#timer !== null) clearTimeout(this.#timer);
     this.#timer = null;
-    if (time === undefined) return;
-    if (!durable) this.#timer = setTimeout(this.#ring, Math.min(time - Date.now(), LONGEST_TIMER_MS));
-    else if (time < this.#storedAt) {
-      this.#storedAt = time;
-      void this.#storage.setAlarm(Math.ceil(time));
-    }
+    if (this.#hasRung && !durable) void this.#storage.deleteAll();
+    this.#hasRung = false;
+    if (time === undefined || time >= this.#storedAt) return;
+    if (durable) this.#store(time);
+    else if (time - Date.now() <= LONGEST_TIMER_MS) this.#timer = setTimeout(this.#ring, time - Date.now());
+    else this.#timer = setTimeout(() => this.#store(time), LONGEST_TIMER_MS);
   }
 
   /** The stored alarm has rung, or was deleted with the storage. */
   forget(): void {
     this.#storedAt = Infinity;
+    this.#hasRung = true;
+  }
+
+  #store(time: number): void {
+    this.#storedAt = time;
+    void this.#storage.setAlarm(Math.ceil(time));
   }
 }

@@ -1,6 +1,7 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, expect, it } from "vitest";
 import { textOf } from "../support/events.ts";
-import { azure } from "../support/frames.ts";
+import { azure, frame } from "../support/frames.ts";
 import { type Relay, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 import { useBrowser } from "./browser.ts";
@@ -25,6 +26,7 @@ async function listen(origin, stream, query) {
   const listener = await page.evaluateHandle(
     (url) => {
       const state = { source: new EventSource(url), messages: [], opens: 0 };
+      state.source.onerror = () => Object.assign(state, { failed: true });
       state.source.onopen = () => state.opens++;
       state.source.onmessage = ({ data }) => state.messages.push(JSON.parse(data));
       return state;
@@ -58,5 +60,28 @@ it("gives nothing to an EventSource on an origin that is not allowed", async () 
   const stream = relay.stream();
   await stream.ingest(azure().text(["Private"]).join(""));
   const look = await listen(site.url.replace("127.0.0.1", "localhost"), stream, "");
-  await expect.poll(look).toEqual({ messages: [], opens: 0, closed: true });
+  await expect.poll(look).toEqual({ messages: [], opens: 0, closed: true, failed: true });
+});
+
+it("keeps an EventSource open through two sleeps of its Hub, without an error or a missed event", async () => {
+  const stream = relay.stream();
+  const look = await listen(site.url, stream, "");
+  for (const id of ["run_1", "run_2"]) {
+    await sleep(17_000);
+    // The count of joins lives in memory, and each of the subscriber's returns adds to it.
+    expect(await stream.status()).toMatchObject({ hub: { joins: 0 }, subscribers: { sse: 1 } });
+    await stream.ingest(azure(id).text(["Awake ", "again."]).join(""));
+    await expect.poll(look).toEqual({ messages: await stream.history(), opens: 1, closed: false });
+  }
+  expect(textOf((await look()).messages)).toBe("Awake again.Awake again.");
+});
+
+it("gives an EventSource that drops before its first event the place at which it began", async () => {
+  const stream = relay.stream();
+  await stream.ingest(frame("before", 1));
+  const look = await listen(site.url, stream, "after=now");
+  await expect.poll(look).toMatchObject({ opens: 1 });
+  await relay.restart();
+  await stream.ingest(frame("meanwhile", 2));
+  await expect.poll(look).toMatchObject({ opens: 2, messages: [{ kind: "unknown.meanwhile" }] });
 });

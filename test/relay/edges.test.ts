@@ -3,6 +3,7 @@ import { afterAll, beforeAll, expect, it } from "vitest";
 import { kindsOf, range, seqsOf, textOf, transcriptOf } from "../support/events.ts";
 import { azure, frame, responsesTurn, words } from "../support/frames.ts";
 import { startRelay, TRANSPORTS, WITH_KEY } from "../support/relay.ts";
+import { readAsPython } from "../support/strict-sse.ts";
 import { startUpstream } from "../support/upstream.ts";
 
 const SEATS = 10;
@@ -134,6 +135,7 @@ it("admits MAX_SUBSCRIBERS and no more, and tells each kind of client how to com
   await eventSource.untilClosed();
   expect([eventSource.status, eventSource.text]).toEqual([200, expect.stringMatching(/^retry: \d{5}\n/)]);
   expect(eventSource.all).toMatchObject([{ kind: "relay.end", data: { reason: "stream_full", reconnect: true } }]);
+  expect(readAsPython(eventSource.text)).toEqual(eventSource.all);
 
   admitted.at(-1).close();
   await expect.poll(async () => (await stream.ws()).status, { interval: 300 }).toBe(101);

@@ -48,3 +48,17 @@ describe.each(TRANSPORTS)("a %s subscriber who stops reading", (transport) => {
     expect(seqsOf([...slow.events, ...resumed.all])).toEqual(range(1, EVENTS));
   });
 });
+
+it("sends large events to WebSockets a few at a time, in order, and past those who do not read", async () => {
+  const stream = patient.stream();
+  const sockets = await Promise.all(range(1, 10).map(() => stream.ws()));
+  for (const socket of sockets.slice(0, 3)) socket.pause();
+  const large = frame("large", "x".repeat(3_000_000));
+  await stream.ingest(frame("small", 1) + large + frame("small", 2) + large.repeat(2) + frame("small", 3));
+  for (const socket of sockets.toReversed()) {
+    socket.resume();
+    await socket.untilSeq(6);
+    expect(seqsOf(socket.all)).toEqual(range(1, 6));
+  }
+  await expect.poll(async () => (await stream.status()).subscribers).toMatchObject({ total: 10, paused: 0 });
+});

@@ -14,6 +14,7 @@ import {
 } from "../support/events.ts";
 import { azure, azureTurn, frame, INSTRUCTIONS, words } from "../support/frames.ts";
 import { startRelay, TRANSPORTS, WITH_KEY } from "../support/relay.ts";
+import { readAsPython } from "../support/strict-sse.ts";
 import { pipe, startUpstream } from "../support/upstream.ts";
 
 let relay, upstream;
@@ -191,11 +192,33 @@ describe("SSE", () => {
     ]) {
       const listener = await stream.sse(query);
       await listener.until("unknown.note");
-      expect(listener.text.replace(/^retry: \d+\n:\n\n/, "")).toBe(
+      expect(listener.text.replace(/^retry: \d+\n/, "")).toBe(
         `id: ${event.id}\n${name}data: ${JSON.stringify(event)}\n\n`,
       );
       expect(listener.headers["cache-control"]).toBe("no-cache, no-transform");
     }
+  });
+
+  it.each([{ "user-agent": "python-httpx/0.28.1" }, { "user-agent": "OpenAI/Go", "x-stainless-lang": "go" }])(
+    "ends no block without data for a reader that would throw on it: $user-agent",
+    async (headers) => {
+      const stream = relay.stream();
+      await stream.ingest(azure().text(["a"]).join(""));
+      const queries = ["", "after=now", "after=run", "after=gone-1", "after=now&hello=true&named=true"];
+      const listeners = await Promise.all(queries.map((query) => stream.sse(query, { ...WITH_KEY, ...headers })));
+      await stream.ingest(frame("last", 1));
+      for (const listener of listeners) {
+        await listener.until("unknown.last");
+        expect(readAsPython(listener.text)).toEqual(listener.all);
+      }
+    },
+  );
+
+  it("ends the block of the starting cursor for any other reader, so that an EventSource adopts it", async () => {
+    const stream = relay.stream();
+    const listener = await stream.sse("after=now");
+    await expect.poll(() => listener.text).toMatch(/^retry: \d+\nid: 0-0b\n\n$/);
+    expect(() => readAsPython(listener.text)).toThrow(SyntaxError);
   });
 
   it("prefers Last-Event-ID to after", async () => {

@@ -16,16 +16,16 @@ function world(pageLength) {
   const position = () => ({ epoch: "e", first: 1, head: log.length, dropped: {} });
   const read = (after) => new Promise((resolve) => setTimeout(() => resolve(log.slice(after, after + pageLength)), 1));
   const fanout = new Fanout({ position: position(), read, stallMs: Infinity, onChange() {} });
-  const store = (names) => {
+  const store = (names, data = 0) => {
     const entries = names.map((name, index) =>
-      toEntry({ draft: { kind: `unknown.${name}`, data: 0 } }, "e", log.length + index + 1),
+      toEntry({ draft: { kind: `unknown.${name}`, data } }, "e", log.length + index + 1),
     );
     log.push(...entries);
     return entries;
   };
   const actions = {
-    append: (names) => {
-      const entries = store(names);
+    append: (names, data?) => {
+      const entries = store(names, data);
       fanout.advance(position(), entries);
     },
     // As when an Edge's link was down.
@@ -81,4 +81,28 @@ it("makes one write of a batch for each live subscriber, and none for one whose 
   for (const index of range(0, 9)) actions.join(0, index < 9 ? "unknown.a" : "unknown.b");
   actions.append(["a", "a", "a"]);
   expect(readers.map(({ frames }) => frames.length)).toEqual([...Array(9).fill(1), 0]);
+});
+
+it("holds only a few copies of a large event for WebSockets, and stalled readers do not stop the others", async () => {
+  const { readers, actions } = world(8);
+  for (const _ of range(1, 40)) actions.join(0, "unknown");
+  for (const reader of readers) {
+    reader.send = (frame) => {
+      reader.frames.push(frame);
+      reader.unsent += frame.length;
+    };
+  }
+  const holding = () => readers.filter(({ unsent }) => unsent > 0);
+  actions.append(["a"], "x".repeat(3_000_000));
+  await actions.wait(500);
+  expect(holding()).toHaveLength(2);
+
+  const stalled = holding();
+  for (const _ of range(1, 200)) {
+    await actions.wait(10);
+    const reading = holding().filter((reader) => !stalled.includes(reader));
+    expect(reading.length).toBeLessThanOrEqual(2);
+    for (const reader of reading) reader.unsent = 0;
+  }
+  expect(readers.map(({ frames }) => frames.length)).toEqual(Array(40).fill(1));
 });

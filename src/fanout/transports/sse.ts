@@ -10,7 +10,10 @@ export const SSE_HEADERS = {
   "x-content-type-options": "nosniff",
 };
 
-const HEARTBEAT = toBytes(":\n\n");
+export const HEARTBEAT_MS = 15_000;
+/** A comment without a blank line after it. Python's readers take every block for an event, even one without data. */
+export const HEARTBEAT = toBytes(":\n");
+
 const WRITE_BYTES = 64 * KiB;
 
 const ignore = (): void => {};
@@ -58,7 +61,7 @@ export class SseTransport implements Transport {
 
   /** The runtime reports a closed connection only on the next write, so idle streams need heartbeats too. */
   heartbeat(): void {
-    if (this.unsent === 0) this.send(HEARTBEAT);
+    if (this.unsent === 0 && !this.#isClosing) this.send(HEARTBEAT);
   }
 
   close(): void {

@@ -15,6 +15,5 @@ export interface Transport {
   readonly unsent: number;
   send(payload: Payload): void;
   close(reason: EndReason): void;
-  heartbeat?(): void;
   remember?(memento: Memento): void;
 }
