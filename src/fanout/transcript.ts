@@ -1,4 +1,4 @@
-import { isOfRun } from "../events/kinds.ts";
+import { isOfTranscript } from "../events/transcript.ts";
 import { Conversation, readsKind } from "../formats/conversation.ts";
 import { FORMATS } from "../formats/registry.ts";
 import { envelopeOf, isInScope } from "../formats/select.ts";
@@ -32,21 +32,24 @@ export function transcriptPage(
  * as a user's message can stand in the middle of the run before its own.
  */
 function startOfLastRuns(log: Log, oldest: number, head: number, view: View, limit: number): number {
-  // The runs whose start is yet to be found, and whether the view shows any of their events.
-  const unstarted = new Map<string | undefined, boolean>();
-  let found = 0;
+  const unstarted = new Set<string | undefined>();
+  // The runs that the view shows, and the one among them whose first shown event is the earliest.
+  const wanted = new Set<string | undefined>();
+  let earliest: string | undefined;
   for (const entry of log.entriesBackFrom(head)) {
     if (entry.seq <= oldest) break;
-    if (!isOfRun(entry.kind)) continue;
+    if (!isOfTranscript(entry.kind)) continue;
     const { runId, synthetic } = envelopeOf(entry);
-    const isShown = unstarted.get(runId) || readsKind(view, entry.kind);
-    if (entry.kind === "run.created") {
-      unstarted.delete(runId);
-      if (isShown && found >= limit && unstarted.size === 0) return entry.seq - 1;
-      if (isShown && isInScope(entry, view)) found++;
+    if (!runId) continue;
+    if (readsKind(view, entry.kind)) {
+      earliest = runId;
+      if (isInScope(entry, view)) wanted.add(runId);
     }
     // A start that failed is a run of this one event.
-    else if (entry.kind !== "run.failed" || !synthetic) unstarted.set(runId, isShown);
+    if (entry.kind === "run.created") unstarted.delete(runId);
+    else if (entry.kind !== "run.failed" || !synthetic) unstarted.add(runId);
+    const whole = wanted.size - (wanted.has(earliest) ? 1 : 0);
+    if (entry.kind === "run.created" && unstarted.size === 0 && whole >= limit) return entry.seq - 1;
   }
   return oldest;
 }
