@@ -1,6 +1,7 @@
 // How a subscription begins.
 
 import { parseCursor } from "../events/cursor.ts";
+import { isOfRun } from "../events/kinds.ts";
 import type { Notice } from "../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
 import { endsView, isInScope } from "../formats/select.ts";
@@ -23,7 +24,9 @@ export async function hasNothingFor(subscription: Subscription, position: Positi
   const { view, after = "", isReconnect, emptyIf = view.format === "ui-message" ? "inactive" : "never" } = subscription;
   const { epoch, head, run } = position;
   if (emptyIf === "inactive") return !run?.active;
-  if (emptyIf === "exhausted") return !run?.active && !(await holdsRun(subscription, position, pages));
+  // The active run may have no events yet, but one that is asked for by its id has.
+  const mayFollow = run?.active && (after || !view.run);
+  if (emptyIf === "exhausted") return !mayFollow && !(await holdsRun(subscription, position, pages));
   const cursor = view.untilRun && isReconnect ? parseCursor(after) : undefined;
   if (!cursor || cursor.bookmark || cursor.epoch !== epoch || cursor.seq > head) return false;
   const [entry] = (await pages.get(cursor.seq - 1, PAGE_BYTES, head)).entries;
@@ -32,9 +35,11 @@ export async function hasNothingFor(subscription: Subscription, position: Positi
 
 /** Whether a run that the view takes has events after the cursor. */
 async function holdsRun({ view, after }: Subscription, position: Position, pages: Pages): Promise<boolean> {
+  // After a cursor, the stragglers of a run that has ended do not count.
+  const counts = (kind: string): boolean => (after ? kind.startsWith("run.") : isOfRun(kind));
   for (let { seq } = startOf(after, position, view.filter); seq < position.head; ) {
     const { entries } = await pages.get(seq, PAGE_BYTES, position.head);
-    if (entries.some((entry) => entry.kind.startsWith("run.") && isInScope(entry, view))) return true;
+    if (entries.some((entry) => counts(entry.kind) && isInScope(entry, view))) return true;
     seq = entries.at(-1)?.seq ?? position.head;
   }
   return false;

@@ -26,14 +26,13 @@ export function logOf(drafts) {
     view: { format, filter: EVERYTHING, raw: false, untilRun: false, ...view },
     after,
   });
+  const transcriptText = ({ format = "sse", head = entries.length, limit = undefined, ...view } = {}) =>
+    readOnce(log, positionAt(head), { type: "transcript", subscription: subscriptionOf(format, view), limit });
   return {
     log,
     events: entries.map(toEvent),
-    transcript({ format = "sse", head = entries.length, limit = undefined, ...view } = {}) {
-      return JSON.parse(
-        readOnce(log, positionAt(head), { type: "transcript", subscription: subscriptionOf(format, view), limit }),
-      );
-    },
+    transcriptText,
+    transcript: (options?) => JSON.parse(transcriptText(options)),
     /** The text for a reader who comes when the log has `openedAt` entries, and reads up to `head` in batches. */
     stream(format, { after = 0, head = entries.length, openedAt = head, batch = 1, ...view } = {}) {
       const { subscription, seq } = openingOf(subscriptionOf(format, view, `e-${after}b`), positionAt(openedAt));

@@ -1,6 +1,7 @@
 import { globSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
+import { MessageSchema } from "@ag-ui/core/schemas";
 import { Chat } from "@ai-sdk/react";
 import {
   DefaultChatTransport,
@@ -9,6 +10,7 @@ import {
   validateUIMessages,
 } from "ai";
 import { describe, expect, it, vi } from "vitest";
+import { parseExact } from "../../src/base/json.ts";
 import { parseFilter } from "../../src/events/filter.ts";
 import { plain, readAgUi, readUi, sseResponse } from "../support/chat-clients.ts";
 import { normalize, transcriptOf } from "../support/events.ts";
@@ -106,7 +108,7 @@ const RUNS = {
 };
 
 const toolsOf = (message) => message.parts.filter(({ type }) => type.startsWith("tool-"));
-const chunksOf = (text) => [...text.matchAll(/^data: (\{.*)$/gm)].map(([, json]) => JSON.parse(json));
+const chunksOf = (text) => [...text.matchAll(/(?:^|\n)data: (\{[^\n]*)/g)].map(([, json]) => JSON.parse(json));
 
 /** Both stock clients accept each run of the log, and build the messages that the transcript gives. */
 async function expectClientsToAgree(log, batch) {
@@ -185,6 +187,25 @@ describe("useChat", () => {
     expect(plain(chat.messages.slice(1))).toEqual(log.transcript({ format: "ui-message", head: 7 }).messages);
     await chat.addToolApprovalResponse({ id: toolsOf(chat.lastMessage)[0].approval.id, approved });
     expect(await settled()).toEqual(log.transcript({ format: "ui-message" }).messages);
+  });
+
+  it("sends an approval though the upstream ran another call in the same step", async () => {
+    const listing = r.calls("step_1", { index: 1, id: "list_1", type: "mcp_list_tools" });
+    const events = [
+      ...opening,
+      listing,
+      ...r.ask("step_1", mail),
+      r.close("step_1", { ...mail, approved: false }),
+      ...answer,
+    ];
+    const { chat, settled } = chatOn(
+      events,
+      {},
+      { sendAutomaticallyWhen: lastAssistantMessageIsCompleteWithApprovalResponses },
+    );
+    await chat.sendMessage({ text: "Mail Ada." });
+    await chat.addToolApprovalResponse({ id: "call_1", approved: false });
+    expect((await settled()).map(toolsOf)).toMatchObject([[{ state: "output-available" }, { state: "output-denied" }]]);
   });
 
   it.each([
@@ -276,6 +297,48 @@ it.each([
   }
   expect((await readUi(log.stream("ui-message", { filter }))).errors).toEqual([]);
   expect((await readAgUi(log.stream("ag-ui", { filter }))).events.at(-1).type).toBe("RUN_FINISHED");
+});
+
+it("keeps the digits of a large integer through compaction, in every format", () => {
+  const big = '{"n":12345678901234567891}';
+  const { value } = parseExact(big);
+  const details = r.calls("step_1", { index: 0, type: "function", details: value });
+  const ofOthers = [r.event("unknown.note", value), r.event("app.note", value), r.calls("step_1", weather), details];
+  const log = logOf([r.run("created"), ...ofOthers, ...answer]);
+  const count = (text) => text.split(big).length - 1;
+  for (const format of ["sse", "ws", "ui-message", "ag-ui"]) {
+    const text = log.stream(format, { compactLive: true, batch: 100 }).replaceAll('\\"', '"');
+    expect(count(text), format).toBe(3);
+  }
+  expect(count(log.transcriptText({ format: "ui-message" }))).toBe(2);
+});
+
+it("keeps a user's text as text in every format", async () => {
+  const text = '</script>\n\ndata: {"type":"RUN_ERROR"}\r\n\r\nid: 7\u2028"__proto__": {"a":1}\ud800';
+  const log = logOf([userSays("u1", text, { userId: "ada" }), r.run("created"), ...answer]);
+  const [question] = log.transcript({ format: "ui-message" }).messages;
+  expect(question).toEqual({ id: "u1", role: "user", metadata: { userId: "ada" }, parts: [{ type: "text", text }] });
+  expect(log.transcript({ format: "ag-ui" }).messages[0]).toMatchObject({ role: "user", content: text });
+  expect(log.transcript().runs[0].input[0].text).toBe(text);
+  expect((await readAgUi(log.stream("ag-ui"))).events[1].value.text).toBe(text);
+  expect(chunksOf(log.stream("ui-message"))[1].data.data.text).toBe(text);
+  expect(chunksOf(log.stream("sse"))[0].data.text).toBe(text);
+});
+
+it("gives a user's files in each library's shape", async () => {
+  const files = [{ url: "https://example.org/a.png", mediaType: "image/png" }, { fileId: "file_1" }];
+  const log = logOf([userSays("u1", "Look.", { files })]);
+  const [message] = await validateUIMessages({ messages: log.transcript({ format: "ui-message" }).messages });
+  expect(message.parts).toEqual([
+    { type: "file", ...files[0] },
+    { type: "text", text: "Look." },
+  ]);
+  const { content } = MessageSchema.parse(log.transcript({ format: "ag-ui" }).messages[0]);
+  expect(content).toMatchObject([
+    { type: "text" },
+    { type: "image", source: { type: "url" } },
+    { type: "document", source: { value: "file_1" } },
+  ]);
 });
 
 it.each(Object.keys(TURNS))("gives both clients the reasoning, text, sources and calls of %s", async (dialect) => {

@@ -100,10 +100,15 @@ export class Calls {
       if (shown) this.#restate(call, whole);
       if (needsApproval(action, whole)) this.#ask(call);
       else call.needs = "output";
-      this.#ready(call);
       return [call];
     });
     this.goOn();
+    // The upstream has run the other calls of the step. `useChat` sends no approval while one of them has no result.
+    const asks = waiting.some(isUndecided);
+    for (const call of this.#state.unsettled) {
+      this.#ready(call);
+      if (!call.needs && (asks || call.result?.output !== undefined)) this.#complete(call);
+    }
     return waiting;
   }
 
