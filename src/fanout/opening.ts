@@ -77,6 +77,7 @@ export function openingOf(requested: Subscription, position: Position): Opening 
 /** A place no later than the start of the run in which `seq` lies. Only the latest run's start is known. */
 function runStartBefore(seq: number, { view, after, startsRun }: Subscription, { run, first }: Position): number {
   if (after === "run" || startsRun || !run) return seq;
-  const isLatest = run.after <= seq && !view.run && !view.thread;
-  return Math.max(isLatest ? run.after : 0, first - 1);
+  const { startsAfter = Infinity } = run;
+  const isLatest = startsAfter <= seq && !view.run && !view.thread;
+  return Math.max(isLatest ? startsAfter : 0, first - 1);
 }

@@ -20,7 +20,13 @@ export function logOf(drafts) {
   };
   const positionAt = (head) => {
     const after = entries.slice(0, head).findLastIndex(({ kind }) => kind === "run.created");
-    return { epoch: "e", first: 1, head, dropped: {}, run: after < 0 ? undefined : { after, active: true } };
+    return {
+      epoch: "e",
+      first: 1,
+      head,
+      dropped: {},
+      run: after < 0 ? undefined : { after, startsAfter: after, active: true },
+    };
   };
   const subscriptionOf = (format, view, after?) => ({
     view: { format, filter: EVERYTHING, raw: false, untilRun: false, ...view },
