@@ -2,38 +2,64 @@ import { id, int, isObject, type Json, list, obj, str } from "../base/json.ts";
 import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../events/kinds.ts";
 import type { Action, Draft, Failure, ToolCall } from "../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../events/wire-names.ts";
-import type { Dialect } from "../normalize/dialect.ts";
-import { plain, reportNoObject } from "../normalize/plain.ts";
+import { type Dialect, exactly, type Output } from "../normalize/dialect.ts";
+import { plain, reportDone, reportNoObject, warnOfUnplaced } from "../normalize/plain.ts";
 import { connectionIdsIn } from "../normalize/scrub.ts";
-import { defined, joinContent, readContent, readFailure, readToolCall, readUsage } from "../normalize/shapes.ts";
+import {
+  defined,
+  isUnreadPart,
+  joinContent,
+  readContent,
+  readFailure,
+  readToolCall,
+  readUsage,
+} from "../normalize/shapes.ts";
+import { SPLICED } from "../normalize/turns.ts";
 
 export const azureAgents: Dialect = {
   recognises: ({ name }) => name.startsWith("thread.") && KIND_BY_WIRE_NAME.has(name),
 
   decode(frame, out) {
     const kind = KIND_BY_WIRE_NAME.get(frame.name);
-    if (kind?.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
     if (!kind || kind === "stream.error") plain.decode(frame, out);
-    else if (kind === "stream.done") out.emit({ kind, data: {} });
-    else if (isObject(frame.payload)) for (const draft of readEvent(kind, frame.body)) out.emit(draft);
-    else reportNoObject(frame, out);
+    else if (kind === "stream.done") reportDone(out);
+    else if (frame.payload !== frame.body) reportNoObject(frame, out);
+    else if (kind === "message.delta") writeDelta(frame.body, out);
+    else {
+      if (kind.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
+      const draft = readEvent(kind, exactly(frame).body);
+      if (kind === "run.created" && !out.interleaved) failReplacedRun(draft, out);
+      if (draft.kind === "run.failed" && out.failure) draft.data.error ??= out.failure;
+      out.emit(draft);
+    }
   },
 
   canRecover: () => true,
 };
 
-function readEvent(kind: string, body: Json): Draft[] {
-  const delta = obj(body.delta);
-  if (kind === "message.delta") {
-    return readContent(delta.content).map((data) => ({ kind, messageId: id(body.id), data }));
+function writeDelta(body: Json, out: Output): void {
+  const { content } = obj(body.delta);
+  for (const data of readContent(content)) {
+    const unread = data.text === undefined && list(content).find(isUnreadPart);
+    if (unread) warnOfUnplaced("content part", unread.type, out);
+    out.emit({ kind: "message.delta", messageId: id(body.id), data });
   }
+}
+
+/** A thread has one active run at a time, so a new one means that the last will not go on. */
+function failReplacedRun({ runId, threadId }: Draft, out: Output): void {
+  for (const run of out.runs.open.values()) {
+    if (run.id !== runId && run.threadId === threadId && run.status !== "requires_action") out.failRun(run.id, SPLICED);
+  }
+}
+
+function readEvent(kind: string, body: Json): Draft {
   if (kind === "step.delta") {
-    return [{ kind, stepId: id(body.id), data: { toolCalls: readCalls(delta.step_details) } }];
+    return { kind, stepId: id(body.id), data: { toolCalls: readCalls(obj(body.delta).step_details) } };
   }
-  if (kind === "thread.created") return [{ kind, threadId: id(body.id), data: {} }];
-  if (kind.startsWith("run.")) return [readRun(kind as RunKind, body)];
-  if (kind.startsWith("step.")) return [readStep(kind as StepKind, body)];
-  return [readMessage(kind as MessageKind, body)];
+  if (kind === "thread.created") return { kind, threadId: id(body.id), data: {} };
+  if (kind.startsWith("run.")) return readRun(kind as RunKind, body);
+  return kind.startsWith("step.") ? readStep(kind as StepKind, body) : readMessage(kind as MessageKind, body);
 }
 
 export function readRun(kind: RunKind, run: Json): Draft {

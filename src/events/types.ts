@@ -20,6 +20,8 @@ export interface ToolCall {
   arguments?: string;
   output?: string;
   details?: Record<string, unknown>;
+  /** The call waits for an approval and not for an output. A call of type `mcp` does so without this field. */
+  needsApproval?: true;
   /** Set once a call that needed approval was approved or denied. */
   approved?: boolean;
 }
@@ -40,16 +42,30 @@ export interface Citation {
 }
 
 export interface FileRef {
-  /** `image_file` or `image_url`. */
+  /** `image_file`, `image_url` or `file_url`. */
   type: string;
   fileId?: string;
+  /** A file that the upstream sent inline has a `data:` URL. */
   url?: string;
+  mediaType?: string;
+}
+
+/** A question with which an AG-UI agent has stopped. The next request answers it by its `id`. */
+export interface Interrupt {
+  id?: string;
+  reason?: string;
+  message?: string;
+  /** The call that it asks about, which then has `needsApproval`. */
+  toolCallId?: string;
+  responseSchema?: unknown;
+  expiresAt?: string;
 }
 
 export interface Action {
   /** `submit_tool_outputs` or `submit_tool_approval`. */
   type: string;
   toolCalls: ToolCall[];
+  interrupts?: Interrupt[];
 }
 
 /** The answers to the calls of a waiting run. An output is text, or JSON where the tool's protocol wants structure. */

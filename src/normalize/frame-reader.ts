@@ -1,11 +1,10 @@
 import { createParser, type EventSourceMessage, type EventSourceParser } from "eventsource-parser";
-import { encodingOf } from "../base/body.ts";
-import { parseJson } from "../base/json.ts";
+import { isObject, obj, parseJson } from "../base/json.ts";
 import { KiB, LIMITS } from "../base/limits.ts";
-import { exceedsBytes, joinBytes } from "../base/text.ts";
+import { exceedsBytes } from "../base/text.ts";
 import type { RawFrame } from "../events/types.ts";
-import { DONE } from "./dialect.ts";
-import { looksLikeJson } from "./normalizer.ts";
+import { Decoder } from "./decoder.ts";
+import { DONE, looksLikeJson } from "./dialect.ts";
 
 export interface FrameSink {
   frame(frame: RawFrame, id: string | undefined): void;
@@ -17,22 +16,22 @@ export interface FrameSink {
 }
 
 const HEAD_CHARS = 512;
-const NOT_NEWLINE = /[^\n]/g;
+const BARE_ERROR_CHARS = 64 * KiB;
 
 /** Bytes in, SSE frames out, in bounded memory and the same however the bytes are cut. */
 export class FrameReader {
   /** Characters since the last event or comment. */
   barren = 0;
-  /** Bytes that the encoding does not allow were read as U+FFFD. */
-  malformed = false;
   readonly #sink: FrameSink;
   readonly #parser: EventSourceParser;
-  #decoders: { lenient: TextDecoder; strict: TextDecoder } | undefined;
-  #undecoded: Uint8Array = new Uint8Array();
+  readonly #decoder = new Decoder();
   #afterReturn = false;
   #atLineStart = true;
   /** The start of the current event, to name it if it has to be skipped. */
   #head = "";
+  /** The current event, if it is JSON without `data:`, which the parser drops. */
+  #bare: string | undefined;
+  #eventChars = 0;
   #skipping = false;
   #looseId: string | undefined;
   #onEvent = (message: EventSourceMessage): void => this.#deliver(message);
@@ -52,16 +51,22 @@ export class FrameReader {
     });
   }
 
+  /** Bytes that the encoding does not allow were read as U+FFFD. */
+  get malformed(): boolean {
+    return this.#decoder.malformed;
+  }
+
   feed(bytes: Uint8Array): void {
-    const decoded = this.#decode(bytes);
+    const decoded = this.#decoder.decode(bytes);
     if (!decoded) return;
-    const text = (this.#afterReturn && decoded[0] === "\n" ? decoded.slice(1) : decoded).replace(/\r\n?/g, "\n");
-    this.#afterReturn = decoded.endsWith("\r");
+    let text = this.#afterReturn && decoded[0] === "\n" ? decoded.slice(1) : decoded;
+    if (text.includes("\r")) text = text.replace(/\r\n?/g, "\n");
+    this.#afterReturn = decoded[decoded.length - 1] === "\r";
     // The parser is fed one event at a time, so that it can start afresh after one that is too large.
     for (let start = 0; start < text.length; ) {
       const blankLine = this.#atLineStart && text[start] === "\n" ? start : text.indexOf("\n\n", start);
-      NOT_NEWLINE.lastIndex = blankLine;
-      const end = blankLine < 0 ? text.length : (NOT_NEWLINE.exec(text)?.index ?? text.length);
+      let end = blankLine < 0 ? text.length : blankLine;
+      while (end < text.length && text[end] === "\n") end++;
       this.#feedPiece(text.slice(start, end), blankLine >= 0);
       start = end;
     }
@@ -82,34 +87,23 @@ export class FrameReader {
     return torn;
   }
 
-  #decode(chunk: Uint8Array): string {
-    const bytes = this.#decoders ? chunk : joinBytes([this.#undecoded, chunk]);
-    if (!this.#decoders) {
-      this.#undecoded = bytes.length < 2 ? bytes : new Uint8Array();
-      if (bytes.length < 2) return "";
-      const encoding = encodingOf(bytes);
-      const strict = new TextDecoder(encoding, { fatal: true, ignoreBOM: false });
-      this.#decoders = { lenient: new TextDecoder(encoding), strict };
-    }
-    try {
-      if (!this.malformed) this.#decoders.strict.decode(bytes, { stream: true });
-    } catch {
-      this.malformed = true;
-    }
-    return this.#decoders.lenient.decode(bytes, { stream: true });
-  }
-
   #feedPiece(piece: string, endsEvent: boolean): void {
     this.barren += piece.length;
-    this.#atLineStart = piece.endsWith("\n");
+    this.#atLineStart = piece[piece.length - 1] === "\n";
+    if (this.#eventChars === 0 && (piece[0] === "{" || piece[0] === "[")) this.#bare = "";
+    this.#eventChars += piece.length;
+    if (this.#bare !== undefined) this.#bare = this.#eventChars > BARE_ERROR_CHARS ? undefined : this.#bare + piece;
     if (this.#head.length < HEAD_CHARS) this.#head += piece.slice(0, HEAD_CHARS);
     if (!this.#skipping) {
       this.#parser.feed(piece);
-      this.#skipping = this.#hasOverflowed();
+      this.#skipping = this.#eventChars > LIMITS.eventBytes && this.#hasOverflowed();
       if (this.#skipping) this.#sink.skip(/^event:(.*)\n/m.exec(this.#head)?.[1]?.trim() || "message");
     }
     if (!endsEvent) return;
+    if (this.#bare) this.#deliverBareError(this.#bare.trim());
+    this.#bare = undefined;
     this.#head = "";
+    this.#eventChars = 0;
     if (this.#looseId) this.#sink.id?.(this.#looseId);
     this.#looseId = undefined;
     if (!this.#skipping) return;
@@ -126,6 +120,12 @@ export class FrameReader {
     } catch {
       return true;
     }
+  }
+
+  /** Gemini breaks off a stream with the body of an error response, alone or in a list. */
+  #deliverBareError(text: string): void {
+    const data = text.startsWith("[") && text.endsWith("]") ? text.slice(1, -1).trim() : text;
+    if (isObject(obj(parseJson(data).value).error)) this.#deliver({ data });
   }
 
   #deliver({ event, data, id }: EventSourceMessage): void {

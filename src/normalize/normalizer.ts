@@ -1,7 +1,7 @@
 import { isObject, lookup, obj, parseJson, TOO_DEEP } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
 import { quote, redact } from "../base/text.ts";
-import { isOfRun, isTerminal, type TerminalStatus } from "../events/kinds.ts";
+import { isTerminal, type TerminalStatus } from "../events/kinds.ts";
 import {
   type Answers,
   type Draft,
@@ -12,23 +12,26 @@ import {
   type RunData,
 } from "../events/types.ts";
 import { closingEvents } from "./closing.ts";
-import { Composer, newRunId, type Turn } from "./composer.ts";
-import { type Dialect, DONE, type Frame, type Output } from "./dialect.ts";
+import { Composer } from "./composer.ts";
+import { type Decision, decide, stamp, unshown } from "./decisions.ts";
+import { type Dialect, DONE, type Frame, looksLikeJson, type Output } from "./dialect.ts";
+import { Outline } from "./outline.ts";
 import { plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";
 import { asText } from "./shapes.ts";
 import { RunTracker } from "./tracker.ts";
+import { newRunId, type Turn } from "./turn.ts";
+import { allStreaming } from "./turns.ts";
 
-const SIGNS_OF_LIFE = new Set<unknown>(["keepalive", "ping"]);
 const MOST_OPEN_RUNS = 256;
 const MOST_HIDDEN = 64;
 const MOST_WARNINGS = 8;
+const CUT = "upstream_cut";
 
 /** In place of a dialect's name: detect any of them, also those that have to be asked for. */
 export const AUTO = "auto";
 
-/** Text that sets out as JSON is never passed on as text: it could be a run, instructions and all, with one flaw. */
-export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
+const isSignOfLife = (name: unknown): boolean => name === "keepalive" || name === "ping";
 
 const asPlainText = (data: string): string => (data.trim() === DONE ? DONE : data);
 
@@ -41,17 +44,7 @@ export interface NormalizerOptions {
 /** What the log cannot tell of the open runs. It is stored whenever it changes, so no delta may change it. */
 export interface Memory {
   turns: Turn[];
-}
-
-/** What the current upstream response has shown so far. */
-interface Seen {
-  events: number;
-  /** An event of a run, its steps or its messages. */
-  run?: boolean;
-  /** An error in the shape that providers use. */
-  providerError?: boolean;
-  /** The upstream's own error, unless the run went on after it. */
-  failure?: Failure & { runId?: string };
+  decisions?: Decision[];
 }
 
 export type Sink = (draft: Draft, opensRun: boolean) => void;
@@ -59,6 +52,7 @@ export type Sink = (draft: Draft, opensRun: boolean) => void;
 /** Frames in, events out. Holds the rules that are the same for every dialect. */
 export class Normalizer implements Output {
   readonly runs = new RunTracker();
+  readonly expected = new Set<string>();
   turns: Turn[];
   interleaved: boolean;
   /** As configured, or as detected from the first frame that tells. */
@@ -67,10 +61,10 @@ export class Normalizer implements Output {
   readonly warnings = new Set<string>();
   readonly #dialects: Record<string, Dialect>;
   readonly #sink: Sink;
+  #decisions: Decision[] | undefined;
   #hidden: string[] = [];
   #detectsAll = false;
-  #continues = false;
-  #seen: Seen = { events: 0 };
+  #outline = new Outline();
 
   constructor(dialects: Record<string, Dialect>, sink: Sink, options: NormalizerOptions = {}) {
     this.#dialects = dialects;
@@ -78,47 +72,55 @@ export class Normalizer implements Output {
     this.#choose(options.dialect);
     this.interleaved = options.interleaved ?? false;
     this.turns = options.memory?.turns ?? [];
+    this.#decisions = options.memory?.decisions;
   }
 
   get memory(): Memory {
-    return { turns: this.turns };
+    return this.#decisions ? { turns: this.turns, decisions: this.#decisions } : { turns: this.turns };
+  }
+
+  get failure(): Failure | undefined {
+    const error = this.#outline.failure?.error;
+    return error && { ...error };
   }
 
   /** An upstream response begins. */
   begin(dialect: string | undefined): void {
     this.#choose(dialect);
-    this.#seen = { events: 0 };
+    this.#outline = new Outline();
     this.warnings.clear();
     if (!this.interleaved) this.runs.forgetEnded();
   }
 
   /** The upstream has taken the answers to the waiting run's calls. Outputs are shown only if they are `shared`. */
-  answer({ outputs }: Answers, shared: boolean): void {
-    this.#continues = true;
+  answer(answers: Answers, shared: boolean): void {
+    const run = this.#waiting.at(-1);
     const turn = this.turns.findLast((turn) => turn.waiting);
-    if (!turn) return;
-    turn.answered = true;
-    const shown = shared ? outputs.map(({ toolCallId, output }) => [toolCallId, asText(output) ?? ""] as const) : [];
-    new Composer(this, turn, true).answer(new Map(shown));
+    const outputs = new Map(shared ? answers.outputs.map((one) => [one.toolCallId, asText(one.output) ?? ""]) : []);
+    const approvals = new Map(answers.approvals.map((one) => [one.toolCallId, one.approve]));
+    if (turn) new Composer(this, turn, true).answer(outputs, approvals);
+    else if (run && outputs.size + approvals.size > 0) this.#decisions = decide(run, outputs, approvals);
+    this.expectContinuation();
   }
 
   /** The next response goes on with the waiting run, unless it says that it belongs to another. */
   expectContinuation(): void {
-    this.#continues = true;
-    for (const turn of this.turns) if (turn.waiting) turn.answered = true;
+    for (const run of this.#waiting) this.expected.add(run.id);
   }
 
   read({ event: name, data }: RawFrame): void {
-    if (SIGNS_OF_LIFE.has(name)) return;
+    if (isSignOfLife(name)) return;
     const { value, fault } = parseJson(data);
     // An error is worth reporting in whatever form it comes.
     if (fault === TOO_DEEP || (fault && looksLikeJson(data) && name !== "error")) {
       this.report("bad_event", `The data of the event ${quote(name)} ${fault}; the event was skipped.`);
       return;
     }
-    const frame: Frame = { name, payload: fault ? asPlainText(data) : value, body: obj(value) };
-    if (name === "message" && SIGNS_OF_LIFE.has(frame.body.type)) return;
-    this.dialect ??= this.#detect(frame);
+    const frame: Frame = { name, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
+    if (name === "message" && isSignOfLife(frame.body.type)) return;
+    const outline = this.#outline;
+    if (frame.payload !== DONE) outline.frames++;
+    if (!this.dialect || outline.ofRuns === 0) this.#detect(frame);
     this.#reader.decode(frame, this);
   }
 
@@ -129,13 +131,16 @@ export class Normalizer implements Output {
 
   /** The response has ended. Unless that is `final`, a run that can be recovered stays open whatever the upstream said. */
   end({ final = false } = {}): void {
+    const { failure: error } = this;
+    const outline = this.#outline;
     this.#reader.end?.(this);
-    const { failure } = this.#seen;
-    for (const runId of failure ? this.#failedRuns(final) : []) {
-      if (failure) this.endRun(runId, "failed", { error: { code: failure.code, message: failure.message } });
-    }
-    this.#seen.failure = undefined;
-    this.#continues = false;
+    for (const composer of this.interleaved ? [] : allStreaming(this)) composer.flush();
+    for (const runId of error ? this.#failedRuns(final) : []) this.endRun(runId, "failed", { error });
+    // A resumed response may hold nothing but repeats.
+    const isRepeat = outline.unknown === 0 && this.runs.open.size > 0;
+    if (outline.hasNothingKnown && !isRepeat && !this.interleaved && !this.warnings.size) this.#warnOfNothingKnown();
+    outline.failure = undefined;
+    this.expected.clear();
   }
 
   warn(message: string): void {
@@ -147,6 +152,13 @@ export class Normalizer implements Output {
   }
 
   emit(draft: Draft): void {
+    if (this.#decisions) this.#showDecisions(draft, this.#decisions);
+    // Nearly all events are deltas of a run that is under way, and none of the rules below concerns those.
+    if (this.runs.extend(draft)) {
+      if (!draft.synthetic) this.#outline.noteContent();
+      this.#sink(draft, false);
+      return;
+    }
     const failure =
       draft.kind === "stream.error" ? draft.data : (isRunEvent(draft) || isStepEvent(draft)) && draft.data.error;
     if (failure) failure.message = redact(failure.message, this.#hidden);
@@ -157,8 +169,7 @@ export class Normalizer implements Output {
     const isAnonymous = !(draft.runId ?? draft.stepId ?? draft.messageId);
     if (!(isAnonymous && this.interleaved && this.runs.open.size !== 1)) this.runs.observe(draft);
     if (isTerminal(draft.kind)) this.turns = this.turns.filter((turn) => turn.runId !== draft.runId);
-    this.#seen.events++;
-    if (!draft.synthetic) this.#note(draft);
+    if (!draft.synthetic) this.#outline.note(draft);
     this.#sink(draft, opensRun);
   }
 
@@ -173,23 +184,80 @@ export class Normalizer implements Output {
   }
 
   /** Fails a run for a cause that the relay found. If the upstream's last word was an error of its own, that counts. */
-  failRun(runId: string, cause: string, code = "upstream_cut"): void {
-    const { failure } = this.#seen;
-    const isOwn = failure && code === "upstream_cut" && (failure.runId ?? runId) === runId && !this.interleaved;
-    const error = isOwn ? { code: failure.code, message: failure.message } : { code, message: cause };
+  failRun(runId: string, cause: string, code = CUT): void {
+    const concernsRun = (this.#outline.failure?.runId ?? runId) === runId && !this.interleaved;
+    const own = code === CUT && concernsRun ? this.failure : undefined;
+    const error = own ?? { code, message: cause };
     this.#closeContent(runId, "failed", error);
-    if (!isOwn) this.report(code, cause, runId);
+    if (!own) this.report(code, cause, runId);
     this.endRun(runId, "failed", { error });
   }
 
   cancelWaitingRuns(): void {
-    for (const run of this.runs.open.values()) {
-      if (run.status === "requires_action") this.endRun(run.id, "cancelled", { reason: "superseded" });
-    }
+    for (const run of this.#waiting) this.endRun(run.id, "cancelled", { reason: "superseded" });
   }
 
   get #reader(): Dialect {
     return lookup(this.#dialects, this.dialect) ?? plain;
+  }
+
+  get #waiting(): RunProgress[] {
+    return [...this.runs.open.values()].filter((run) => run.status === "requires_action");
+  }
+
+  #choose(choice: string | undefined): void {
+    this.#detectsAll = choice === AUTO;
+    this.dialect = this.#detectsAll ? undefined : choice;
+  }
+
+  #detect(frame: Frame): void {
+    if (frame.body.type === "error" || isObject(frame.body.error)) this.#outline.hasProviderError = true;
+    for (const name in this.#dialects) {
+      const dialect = this.#dialects[name];
+      if (!dialect?.recognises(frame)) continue;
+      if (this.dialect) this.#outline.resembles ??= name;
+      else if (!dialect.onRequest || this.#detectsAll) this.dialect = name;
+      else {
+        this.warn(
+          `The stream looks like the dialect "${name}" and was passed on as unknown.* events. To have it read, set the dialect to "${name}" or "${AUTO}".`,
+        );
+      }
+      return;
+    }
+  }
+
+  #warnOfNothingKnown(): void {
+    const { resembles = this.dialect } = this.#outline;
+    const names = Object.keys(this.#dialects).join(", ");
+    const cause = this.dialect
+      ? `No event of a run was found in the dialect "${this.dialect}".`
+      : "The stream is in no format that the relay knows, so it gave only unknown.* events and no run.";
+    const fix =
+      resembles === this.dialect ? `Send a whole response in one of: ${names}.` : `Set the dialect to "${resembles}".`;
+    this.warn(`${cause} ${fix}`);
+  }
+
+  /** The runs that fail because the response stopped after an error. */
+  #failedRuns(final: boolean): string[] {
+    const { ofRuns, failure, isOnlyAnError } = this.#outline;
+    const open = [...this.runs.open.values()];
+    const isAnswered = ({ id }: RunProgress): boolean =>
+      this.expected.has(id) || this.turns.some((turn) => turn.runId === id && turn.answered);
+    const isOwed = (run: RunProgress): boolean => run.status !== "requires_action" || (!ofRuns && isAnswered(run));
+    const owed = open.filter((run) => isOwed(run) && (!this.interleaved || run.id === failure?.runId));
+    // A feed goes on after its response ends, so only the caller knows when its runs are lost.
+    const mayGoOn = (run: RunProgress): boolean =>
+      !final && (this.interleaved || Boolean(this.#reader.canRecover?.(run, this)));
+    if (owed.length || ofRuns || this.interleaved) return owed.filter((run) => !mayGoOn(run)).map(({ id }) => id);
+    return !open.some(mayGoOn) && (this.dialect || this.#detectsAll || isOnlyAnError) ? [newRunId()] : [];
+  }
+
+  #showDecisions(draft: Draft, decisions: Decision[]): void {
+    stamp(draft, decisions);
+    const isOver =
+      (isTerminal(draft.kind) || draft.kind === "run.requires_action") && draft.runId === decisions[0]?.runId;
+    if (isOver || draft.kind.startsWith("message.")) for (const late of unshown(decisions)) this.emit(late);
+    if (isOver) this.#decisions = undefined;
   }
 
   #makeRoom(): void {
@@ -200,52 +268,13 @@ export class Normalizer implements Output {
     }
   }
 
-  #choose(choice: string | undefined): void {
-    this.#detectsAll = choice === AUTO;
-    this.dialect = this.#detectsAll ? undefined : choice;
-  }
-
-  #detect(frame: Frame): string | undefined {
-    if (frame.body.type === "error" || isObject(frame.body.error)) this.#seen.providerError = true;
-    const [name, dialect] = Object.entries(this.#dialects).find(([, dialect]) => dialect.recognises(frame)) ?? [];
-    if (!dialect?.onRequest || this.#detectsAll) return name;
-    this.warn(
-      `The stream looks like the dialect "${name}" and was passed on as unknown.* events. To have it read, set the dialect to "${name}" or "${AUTO}".`,
-    );
-    return undefined;
-  }
-
-  #note(draft: Draft): void {
-    const seen = this.#seen;
-    if (draft.kind === "stream.error") seen.failure = { ...draft.data, runId: draft.runId };
-    else if (draft.kind === "stream.done") seen.events--;
-    else if (isOfRun(draft.kind)) {
-      seen.run = true;
-      seen.failure = undefined;
-    }
-  }
-
-  /** The runs that fail because the response stopped after an error. */
-  #failedRuns(final: boolean): string[] {
-    const { events, run: sawRun, providerError, failure } = this.#seen;
-    const open = [...this.runs.open.values()];
-    const isOwed = (run: RunProgress): boolean => run.status !== "requires_action" || (this.#continues && !sawRun);
-    const owed = open.filter((run) => isOwed(run) && (!this.interleaved || run.id === failure?.runId));
-    // A feed goes on after its response ends, so only the caller knows when its runs are lost.
-    const canGoOn = (run: RunProgress): boolean => this.interleaved || Boolean(this.#reader.canRecover?.(run, this));
-    if (owed.length || sawRun || this.interleaved)
-      return owed.filter((run) => final || !canGoOn(run)).map(({ id }) => id);
-    if (!final && open.some(canGoOn)) return [];
-    return this.dialect || this.#detectsAll || (providerError && events === 1) ? [newRunId()] : [];
-  }
-
   #closeContent(runId: string, status: TerminalStatus, error?: Failure): void {
     for (const draft of closingEvents(this.runs.open.get(runId), status, error)) this.emit(draft);
   }
 
   /** A message's closing event repeats all its text, so it may have been skipped for its size. */
   #completeMessages(runId: string): void {
-    for (const draft of closingEvents(this.runs.open.get(runId), "completed"))
-      if (draft.kind === "message.completed") this.emit(draft);
+    const closing = closingEvents(this.runs.open.get(runId), "completed");
+    for (const draft of closing) if (draft.kind === "message.completed") this.emit(draft);
   }
 }

@@ -41,7 +41,8 @@ export interface MessageProgress extends Keeper {
   text: string;
   citations: Citation[];
   files: FileRef[];
-  parts: Map<number, { length: number; citations: number; files: number }>;
+  /** How much the deltas have held, also where it is not kept. */
+  sent: { length: number; citations: number; files: number };
 }
 
 export function messageSoFar(message: MessageProgress | undefined): MessageData {
@@ -52,16 +53,21 @@ export function messageSoFar(message: MessageProgress | undefined): MessageData 
 export const callsSoFar = (step: StepProgress | undefined): ToolCall[] =>
   [...(step?.calls.values() ?? [])].map(({ call }) => call);
 
+/** Counts across the parts, since a repetition may number them differently from the deltas. */
 export function missingDeltas(message: MessageProgress | undefined, content: MessageDelta[]): MessageDelta[] {
+  const skip = { length: 0, citations: 0, files: 0, ...message?.sent };
   return content
     .map(({ index, text = "", citations = [], files = [] }) => {
-      const sent = message?.parts.get(index);
-      return defined({
+      const missing = defined({
         index,
-        text: text.slice(sent?.length) || undefined,
-        citations: nonEmpty(citations.slice(sent?.citations)),
-        files: nonEmpty(files.slice(sent?.files)),
+        text: text.slice(skip.length) || undefined,
+        citations: nonEmpty(citations.slice(skip.citations)),
+        files: nonEmpty(files.slice(skip.files)),
       });
+      skip.length = Math.max(0, skip.length - text.length);
+      skip.citations = Math.max(0, skip.citations - citations.length);
+      skip.files = Math.max(0, skip.files - files.length);
+      return missing;
     })
     .filter((delta) => delta.text || delta.citations || delta.files);
 }
@@ -69,7 +75,7 @@ export function missingDeltas(message: MessageProgress | undefined, content: Mes
 export function missingFragment(step: StepProgress | undefined, whole: ToolCall): ToolCall | undefined {
   const sent = step?.calls.get(whole.index);
   if (!sent) return whole;
-  const isNew = (field: "id" | "name" | "output" | "details"): boolean =>
+  const isNew = (field: "id" | "name" | "output" | "details" | "approved"): boolean =>
     JSON.stringify(whole[field]) !== JSON.stringify(sent.call[field]);
   const news = defined({
     id: isNew("id") ? whole.id : undefined,
@@ -77,6 +83,7 @@ export function missingFragment(step: StepProgress | undefined, whole: ToolCall)
     arguments: whole.arguments?.slice(sent.length) || undefined,
     output: isNew("output") ? whole.output : undefined,
     details: isNew("details") ? whole.details : undefined,
+    approved: isNew("approved") ? whole.approved : undefined,
   });
   return Object.keys(news).length ? { index: whole.index, type: whole.type, ...news } : undefined;
 }

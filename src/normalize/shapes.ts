@@ -6,7 +6,9 @@ import { withoutConfiguration } from "./scrub.ts";
 
 /** Drops absent fields, so that spreading the result never erases a value. */
 export function defined<T extends object>(value: T): T {
-  return Object.fromEntries(Object.entries(value).filter(([, field]) => field !== undefined)) as T;
+  const present = {} as T;
+  for (const key in value) if (value[key] !== undefined) present[key] = value[key];
+  return present;
 }
 
 export const nonEmpty = <T>(items: T[]): T[] | undefined => (items.length ? items : undefined);
@@ -21,13 +23,22 @@ export function readUsage(value: unknown): Usage | undefined {
   return { inputTokens, outputTokens, totalTokens: int(value.total_tokens) ?? inputTokens + outputTokens };
 }
 
+export function sumUsage(one: Usage | undefined, other: Usage | undefined): Usage | undefined {
+  if (!one || !other) return one ?? other;
+  return {
+    inputTokens: one.inputTokens + other.inputTokens,
+    outputTokens: one.outputTokens + other.outputTokens,
+    totalTokens: one.totalTokens + other.totalTokens,
+  };
+}
+
 /** An error comes nested under `error`, flat, or as plain text. */
 export function readFailure(value: unknown): Failure {
   const error = obj(value).error ?? value;
-  const { code, type, message } = obj(error);
+  const { code, type, message, errorText } = obj(error);
   return {
     code: id(code) ?? int(code)?.toString() ?? (type === "error" ? undefined : id(type)) ?? "upstream_error",
-    message: str(error) || str(message) || "The upstream reported an error without a message.",
+    message: str(error) || str(message) || str(errorText) || "The upstream reported an error without a message.",
   };
 }
 
@@ -38,7 +49,7 @@ export function readCitation(annotation: Json): Citation {
   return defined({
     type: annotation.type === "file_path" ? "file_path" : linkOrFile,
     url,
-    title: str(source.title ?? source.filename ?? source.document_title),
+    title: str(source.title ?? source.filename ?? source.document_title ?? source.filepath),
     fileId: str(source.file_id),
     quote: str(source.quote ?? source.cited_text) || undefined,
     text: str(source.text),
@@ -47,24 +58,34 @@ export function readCitation(annotation: Json): Citation {
   });
 }
 
-function readFile(part: Json): FileRef[] {
-  if (part.type !== "image_file" && part.type !== "image_url") return [];
-  const image = obj(part[part.type]);
-  return [defined({ type: part.type, fileId: str(image.file_id), url: str(image.url) })];
-}
+export const fileAt = (url: string | undefined, mediaType: string | undefined): FileRef =>
+  defined({ type: mediaType?.startsWith("image/") ? "image_url" : "file_url", url, mediaType });
+
+const readImage = (type: string, image: Json): FileRef =>
+  defined({ type, fileId: str(image.file_id), url: str(image.url) });
 
 /** A message's content, whole or as a delta. Azure nests text and annotations under `text`; Responses does not. */
 export function readContent(content: unknown): MessageDelta[] {
-  return list(content).map((part, position) => {
-    const text = obj(part.text);
-    return {
-      index: int(part.index) ?? position,
-      text: str(text.value ?? part.refusal ?? part.text),
-      citations: nonEmpty(list(text.annotations ?? part.annotations).map(readCitation)),
-      files: nonEmpty(readFile(part)),
-    };
-  });
+  return list(content).map(readPart);
 }
+
+function readPart(part: Json, position: number): MessageDelta {
+  const nested = isObject(part.text) ? part.text : undefined;
+  const delta: MessageDelta = { index: int(part.index) ?? position };
+  const text = str(nested?.value ?? part.refusal ?? part.text ?? part.transcript);
+  const annotations = nested?.annotations ?? part.annotations;
+  const citations = annotations ? nonEmpty(list(annotations).map(readCitation)) : undefined;
+  if (text !== undefined) delta.text = text;
+  if (citations) delta.citations = citations;
+  if (part.type === "image_file" || part.type === "image_url")
+    delta.files = [readImage(part.type, obj(part[part.type]))];
+  return delta;
+}
+
+const PART_TYPES = new Set<unknown>([undefined, "text", "output_text", "refusal", "image_file", "image_url"]);
+
+/** Whether `readContent` finds nothing in a part, for want of knowing its type. */
+export const isUnreadPart = (part: Json): boolean => !PART_TYPES.has(part.type) && !readPart(part, 0).text;
 
 export function joinContent(parts: MessageDelta[]): { text: string; citations: Citation[]; files: FileRef[] } {
   return {
@@ -91,6 +112,7 @@ export function readToolCall(call: Json, position: number): ToolCall {
 }
 
 export function readDetails(fields: Json): Json | undefined {
+  if (Object.keys(fields).length === 0) return undefined;
   const present = Object.entries(withoutConfiguration(fields)).filter(([, value]) => value !== null);
   return present.length ? Object.fromEntries(present) : undefined;
 }

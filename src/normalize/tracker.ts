@@ -29,6 +29,10 @@ export class RunTracker {
     return kind === "run.created" || !this.#ended.has(runId);
   }
 
+  hasEnded(runId: string): boolean {
+    return this.#ended.has(runId);
+  }
+
   /** A new upstream response begins, and inherits no ids from runs that are over. */
   forgetEnded(): void {
     this.#ended.clear();
@@ -40,6 +44,27 @@ export class RunTracker {
     for (const run of this.open.values()) {
       for (const keeper of [...run.steps.values(), ...run.messages.values()]) keeper.truncated = true;
     }
+  }
+
+  /** The short way through `observe`, for a delta of the current run's known content. Tells whether the event is one. */
+  extend(draft: Draft): boolean {
+    const { kind } = draft;
+    if (kind !== "message.delta" && kind !== "reasoning.delta" && kind !== "step.delta") return false;
+    const run = this.current;
+    if (!run || run.parked || (draft.runId ? draft.runId !== run.id : this.open.size > 1)) return false;
+    if (kind === "message.delta") {
+      const message = run.messages.get(draft.messageId ?? "");
+      if (!message?.announced) return false;
+      draft.stepId ??= message.stepId;
+      this.#extendMessage(message, draft.data);
+    } else if (kind === "step.delta") {
+      const step = run.steps.get(draft.stepId ?? "");
+      if (!step) return false;
+      for (const call of draft.data.toolCalls) this.#extendCall(step, call);
+    }
+    draft.runId = run.id;
+    draft.threadId ??= run.threadId;
+    return true;
   }
 
   observe(draft: Draft): void {
@@ -98,20 +123,17 @@ export class RunTracker {
     step.calls.set(fragment.index, { call: extended, length: length + added });
   }
 
-  #extendMessage(message: MessageProgress, { index, text = "", citations = [], files = [] }: MessageDelta): void {
-    const part = message.parts.get(index) ?? { length: 0, citations: 0, files: 0 };
-    message.parts.set(index, part);
-    part.length += text.length;
-    part.citations += citations.length;
-    part.files += files.length;
-    const hasExtras = citations.length + files.length > 0;
-    if (!this.#keep(message, text.length + (hasExtras ? JSON.stringify([citations, files]).length : 0))) {
+  #extendMessage(message: MessageProgress, { text = "", citations, files }: MessageDelta): void {
+    message.sent.length += text.length;
+    message.sent.citations += citations?.length ?? 0;
+    message.sent.files += files?.length ?? 0;
+    if (!this.#keep(message, text.length + (citations || files ? JSON.stringify([citations, files]).length : 0))) {
       Object.assign(message, { text: "", citations: [], files: [] });
       return;
     }
     message.text += text;
-    if (hasExtras)
-      Object.assign(message, { citations: message.citations.concat(citations), files: message.files.concat(files) });
+    if (citations) message.citations = message.citations.concat(citations);
+    if (files) message.files = message.files.concat(files);
   }
 
   #keep(keeper: Keeper, chars: number): boolean {
@@ -147,7 +169,8 @@ export class RunTracker {
 function messageOf(run: RunProgress, messageId: string): MessageProgress {
   let message = run.messages.get(messageId);
   if (!message) {
-    message = { open: true, kept: 0, announced: false, text: "", citations: [], files: [], parts: new Map() };
+    const sent = { length: 0, citations: 0, files: 0 };
+    message = { open: true, kept: 0, announced: false, text: "", citations: [], files: [], sent };
     run.messages.set(messageId, message);
   }
   return message;

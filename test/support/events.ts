@@ -4,16 +4,53 @@ import { createNormalizer } from "../../src/dialects/registry.ts";
 import { reduceTranscript } from "../../src/events/transcript.ts";
 import { FrameReader } from "../../src/normalize/frame-reader.ts";
 
+/** The pure part of the pipeline, with the events that it has made so far. */
+export function pipeline(options?, earlier: any[] = []) {
+  const events = [...earlier];
+  /** The new events as text, in which large integers still have their digits. */
+  const lines: string[] = [];
+  const sink = (draft) => {
+    lines.push(JSON.stringify({ id: `e-${events.length + 1}`, seq: events.length + 1, ...draft }));
+    events.push(JSON.parse(lines.at(-1)));
+  };
+  const normalizer = createNormalizer(sink, options);
+  for (const event of earlier) normalizer.runs.observe(structuredClone(event));
+
+  const feed = (chunks) => {
+    const reader = new FrameReader({ frame: (frame) => normalizer.read(frame), skip: (name) => normalizer.skip(name) });
+    for (const chunk of [chunks].flat(3))
+      reader.feed(typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk);
+    reader.end();
+  };
+  const self = {
+    events,
+    lines,
+    normalizer,
+    feed,
+    get warnings() {
+      return [...normalizer.warnings];
+    },
+    /** Reads a whole response, and fails a run that it leaves unfinished, as an ingest does. */
+    respond(chunks, dialect = "auto") {
+      normalizer.begin(dialect);
+      feed(chunks);
+      normalizer.end({ final: true });
+      for (const run of normalizer.runs.open.values())
+        if (run.status !== "requires_action") normalizer.failRun(run.id, "The stream was cut.");
+      return self;
+    },
+    /** Another pipeline that has only what is stored: the events and the normalizer's memory. */
+    restarted: () => pipeline({ ...options, memory: JSON.parse(JSON.stringify(normalizer.memory)) }, events),
+  };
+  return self;
+}
+
+export const ingest = (chunks, dialect?) => pipeline().respond(chunks, dialect);
+
 /** The events that the pure part of the pipeline makes of these chunks. */
 export function normalize(chunks, options?): any[] {
-  const events: any[] = [];
-  const sink = (draft) =>
-    events.push(JSON.parse(JSON.stringify({ id: `e-${events.length + 1}`, seq: events.length + 1, ...draft })));
-  const normalizer = createNormalizer(sink, options);
-  const reader = new FrameReader({ frame: (frame) => normalizer.read(frame), skip: (name) => normalizer.skip(name) });
-  for (const chunk of [chunks].flat(2))
-    reader.feed(typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk);
-  reader.end();
+  const { events, normalizer, feed } = pipeline(options);
+  feed(chunks);
   normalizer.end();
   return events;
 }
