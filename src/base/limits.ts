@@ -10,6 +10,10 @@ export const LIMITS = {
   /** Text kept in memory to repeat in the closing events of open messages and tool calls. */
   keptChars: 16 * MiB,
   requestBytes: 8 * MiB,
+  /** A file that passes through the proxy. */
+  uploadBytes: 32 * MiB,
+  /** How far a caller of the proxy may fall behind. */
+  proxyUnsentBytes: 16 * MiB,
   /** One published event, or a command's `message`. */
   publishedBytes: MiB,
   publishedEvents: 100,

@@ -10,11 +10,13 @@ import { openApiDocument } from "./openapi.ts";
 import { type Operation, type RelayContext, type RelayHono, readJson, readQuery } from "./operation.ts";
 import { forBrowsers } from "./origins.ts";
 import { commands } from "./routes/commands.ts";
+import { proxy } from "./routes/proxy.ts";
 import { reads } from "./routes/reads.ts";
 import { service } from "./routes/service.ts";
 import { secretsOf } from "./secrets.ts";
+import { isPower } from "./tokens.ts";
 
-const OPERATIONS = [...commands, ...reads, ...service];
+const OPERATIONS = [...commands, ...reads, proxy, ...service];
 
 async function perform(operation: Operation, c: RelayContext): Promise<Response> {
   if (operation.access !== "open") {
@@ -22,9 +24,7 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
     settingsOf(c.env);
   }
   const stream = operation.path.includes(":id") ? c.req.param("id") : undefined;
-  const { access } = operation;
-  if (access !== "open" && access !== "read")
-    await requireAccess(c, stream ?? "", access === "key" ? undefined : access);
+  await requireAccess(c, stream ?? "", operation.access);
   if (stream !== undefined && !STREAM_ID.test(stream)) {
     throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
   }
@@ -44,7 +44,7 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
 export const app: Hono<RelayHono> = new Hono();
 
 for (const operation of OPERATIONS) {
-  if (operation.access !== "key" && operation.access !== "open") app.use(operation.path, forBrowsers(operation.method));
+  if (operation.access === "read" || isPower(operation.access)) app.use(operation.path, forBrowsers(operation.method));
   app.on(operation.method, operation.path, (c) => perform(operation, c));
 }
 

@@ -1,9 +1,9 @@
 import { RelayError } from "../base/errors.ts";
 import { settingsOf } from "../base/settings.ts";
 import { matchesStream } from "../base/stream-id.ts";
-import type { RelayContext } from "./operation.ts";
+import type { Operation, RelayContext } from "./operation.ts";
 import { isApiKey, secretsOf } from "./secrets.ts";
-import { type Power, type Token, verifyToken } from "./tokens.ts";
+import { isPower, type Token, verifyToken } from "./tokens.ts";
 
 /** What a reader may see, and for how long. */
 export type Rights = Pick<Token, "raw"> & Partial<Pick<Token, "ceiling" | "expiresAt">>;
@@ -25,16 +25,23 @@ export function hasKey(c: RelayContext): boolean {
   return bearer !== undefined && isApiKey(bearer, secretsOf(c.env));
 }
 
-/** Lets the key through, and with a `power` also a token that has it on this stream. */
-export async function requireAccess(c: RelayContext, stream: string, power?: Power): Promise<void> {
+/** Where the providers' SDKs put their key, besides `Authorization`. */
+const VENDOR_HEADERS = ["api-key", "x-api-key", "x-goog-api-key"];
+
+/** Lets the key through, and to a route that asks for a power also a token that has it on this stream. */
+export async function requireAccess(c: RelayContext, stream: string, access: Operation["access"]): Promise<void> {
+  if (access === "open" || access === "read") return;
+  if (access === "vendor-key") {
+    const given = VENDOR_HEADERS.flatMap((name) => c.req.header(name)?.trim() ?? []);
+    if (hasKey(c) || given.some((key) => isApiKey(key, secretsOf(c.env)))) return;
+    if (!bearerOf(c)) throw new RelayError("unauthorized", "Give the SDK the relay's RELAY_API_KEY as its key.");
+  }
   const caller = await identify(c);
   if (!caller) throw new RelayError("unauthorized", 'This route needs "Authorization: Bearer <RELAY_API_KEY>".');
   if (caller === "key") return;
-  if (!power || !caller.can.includes(power)) {
-    const orToken = power ? `, or a token with "can": ["${power}"]` : "";
-    throw new RelayError("forbidden", `This token can only read here. This route needs the API key${orToken}.`);
-  }
-  requireStream(caller, stream);
+  if (caller.can.some((power) => power === access)) return void requireStream(caller, stream);
+  const orToken = isPower(access) ? `, or a token with "can": ["${access}"]` : "";
+  throw new RelayError("forbidden", `This token can only read here. This route needs the API key${orToken}.`);
 }
 
 function requireStream(token: Token, stream: string): Token {

@@ -14,6 +14,7 @@ const ERROR = z.object({
 
 const SECURITY: Record<Operation["access"], Json[]> = {
   key: [{ key: [] }],
+  "vendor-key": [{ key: [] }],
   read: [{ key: [] }, { token: [] }, { tokenInQuery: [] }, {}],
   cancel: [{ key: [] }, { token: [] }],
   approve: [{ key: [] }, { token: [] }],
@@ -36,15 +37,20 @@ function content({ schema, mediaType }: Omit<Reply, "description">, io: "input" 
   return mediaType ? { [mediaType]: { schema: { type: "string" } } } : undefined;
 }
 
+const templateOf = (path: string): string => path.replace(/:(\w+)/g, "{$1}").replace("*", "{path}");
+
 function parameters({ path, query, headers = {} }: Operation): Json[] {
-  const id = { name: "id", in: "path", required: true, schema: { type: "string", pattern: STREAM_ID.source } };
+  const inPath = [...templateOf(path).matchAll(/\{(\w+)\}/g)].map(([, name]) => {
+    const pattern = name === "id" ? STREAM_ID.source : undefined;
+    return { name, in: "path", required: true, schema: { type: "string", pattern } };
+  });
   const inQuery = Object.entries(obj(query && jsonSchema(query, "output").properties)).map(([name, schema]) => {
     return { name, in: "query", description: obj(schema).description, schema };
   });
   const inHeader = Object.entries(headers).map(([name, description]) => {
     return { name, in: "header", description, schema: { type: "string" } };
   });
-  return [...(path.includes(":id") ? [id] : []), ...inQuery, ...inHeader];
+  return [...inPath, ...inQuery, ...inHeader];
 }
 
 function describe(operation: Operation): Json {
@@ -66,8 +72,8 @@ function describe(operation: Operation): Json {
 export function openApiDocument(operations: Operation[], base: string): Json {
   const paths: Record<string, Json> = {};
   for (const operation of operations) {
-    const path = operation.path.replace(":id", "{id}");
-    paths[path] = { ...paths[path], [operation.method]: describe(operation) };
+    const path = templateOf(operation.path);
+    paths[path] = { ...paths[path], [operation.method === "all" ? "post" : operation.method]: describe(operation) };
   }
   const error = { description: "The message says how to mend it.", content: content({ schema: ERROR }, "input") };
   return {

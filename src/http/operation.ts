@@ -21,10 +21,10 @@ export interface Reply {
 /** One route. The same record checks its requests and describes it in `/openapi.json`. */
 export interface Operation<Query = unknown, Body = unknown> {
   id: string;
-  method: "get" | "post" | "delete";
+  method: "get" | "post" | "delete" | "all";
   path: string;
   /** A `read` operation asks `rightsOf` itself, as it needs the answer. A power is the key's, or a token's that `can`. */
-  access: "key" | "read" | "open" | Power;
+  access: "key" | "vendor-key" | "read" | "open" | Power;
   summary: string;
   query?: z.ZodMiniType<Query>;
   body?: z.ZodMiniType<Body>;

@@ -11,6 +11,8 @@ const POWERS = ["cancel", "approve"] as const;
 
 export type Power = (typeof POWERS)[number];
 
+export const isPower = (name: string): name is Power => POWERS.some((power) => power === name);
+
 export const GRANT = {
   stream: streamPattern,
   kinds: z.optional(z.array(z.string().check(z.regex(/[^\s,]/, "expected a kind"))).check(z.minLength(1))),

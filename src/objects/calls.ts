@@ -3,19 +3,21 @@
 import type { DialectChoice } from "../dialects/registry.ts";
 import type { Counts } from "../fanout/fanout.ts";
 import type { Subscription } from "../fanout/subscription.ts";
+import type { ProxyCall } from "./proxied.ts";
 
 export type ObjectCall =
   | { type: "subscribe"; subscription: Subscription; region: string }
   | { type: "link"; slot: string; counts: Counts }
-  | { type: "ingest"; dialect?: DialectChoice };
+  | { type: "ingest"; dialect?: DialectChoice }
+  | ProxyCall;
 
 const HEADER = "relay-call";
 
-export function toRequest(call: ObjectCall, body?: ReadableStream | null): Request {
+export function toRequest(call: ObjectCall, body?: BodyInit | null): Request {
   const headers = new Headers({ [HEADER]: encodeURIComponent(JSON.stringify(call)) });
   const isSocket = call.type === "link" || (call.type === "subscribe" && call.subscription.view.format === "ws");
   if (isSocket) headers.set("upgrade", "websocket");
-  return new Request("https://object/", { method: call.type === "ingest" ? "POST" : "GET", headers, body });
+  return new Request("https://object/", { method: body === undefined ? "GET" : "POST", headers, body });
 }
 
 export const fromRequest = (request: Request): ObjectCall =>

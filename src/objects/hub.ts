@@ -1,6 +1,6 @@
 import { DurableObject } from "cloudflare:workers";
 import { attempt, type Outcome, RelayError } from "../base/errors.ts";
-import { fromPortable, type Portable } from "../base/json.ts";
+import { fromPortable, type Json, type Portable } from "../base/json.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
 import { atMost, earliest } from "../base/time.ts";
@@ -23,6 +23,7 @@ import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";
 import { Input } from "./input.ts";
+import { relayProxied } from "./proxied.ts";
 import { type Status, statusOf } from "./status.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
@@ -58,6 +59,7 @@ export class Hub extends DurableObject<RelayEnv> {
     const call = fromRequest(request);
     if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
+    if (call.type === "proxy") return relayProxied(() => this.#input.commands, call, await request.bytes());
     const ingest = async (): Promise<object> => {
       const result = await this.#input.commands.ingest(request.body, call.dialect);
       const { position } = this.#connections.fanout;
@@ -83,6 +85,15 @@ export class Hub extends DurableObject<RelayEnv> {
 
   publish(events: Portable<Published[]>, once: Attempt): Promise<Accepted> {
     return this.#command((input) => input.publish(fromPortable(events), once));
+  }
+
+  async notePassedOn(pathname: string, body: Portable<Json>): Promise<void> {
+    await attempt(() => this.#input.commands.notePassedOn(pathname, fromPortable(body)));
+  }
+
+  /** A Worker of the release before can call this for some minutes after a deploy. */
+  history(subscription: Subscription, limit: number): string {
+    return this.read({ type: "history", subscription, limit });
   }
 
   read(request: ReadRequest): string {

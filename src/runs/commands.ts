@@ -5,7 +5,7 @@ import { atMost } from "../base/time.ts";
 import type { DialectChoice } from "../dialects/registry.ts";
 import { isUnanswered, publicly } from "../upstream/exchange.ts";
 import { unblocked } from "../upstream/protocols/azure-agents.ts";
-import { isEventStream } from "../upstream/upstream.ts";
+import { type Call, isEventStream } from "../upstream/upstream.ts";
 import { extend, pathOf } from "../upstream/urls.ts";
 import type { RunDriver } from "./driver.ts";
 import { type Ingested, readResponse, reviewIngest, type Watcher } from "./reading.ts";
@@ -17,10 +17,10 @@ import type { Command } from "./states.ts";
 
 /** A caller of the proxy, who gets the upstream's response as it is. */
 export interface Onlooker {
-  /** The request's body, as it came. */
-  bytes: Uint8Array;
+  /** The request, as it came. */
+  call: Pick<Call, "body" | "headers">;
   /** Gets a response that is no event stream, to keep. */
-  refused(response: Response, secrets: readonly string[]): void;
+  refused(response: Response, secrets: readonly string[]): Promise<void>;
   accepted(response: Response, secrets: readonly string[]): Watcher;
 }
 
@@ -97,10 +97,10 @@ export class Commands {
   }
 
   /** The proxy has passed on a call that was not streamed. If it cancelled or answered the open run, that run follows. */
-  async notePassedOn(path: string, body: Json): Promise<void> {
+  async notePassedOn(pathname: string, body: Json): Promise<void> {
     const { contact } = this.#driver;
     const cancel = contact?.protocol.cancel?.(contact);
-    if (cancel?.url.pathname.endsWith(path.split("?")[0] || "?")) {
+    if (cancel?.url.pathname === pathname) {
       this.#driver.happen({ type: "cancel", canWait: false, isTold: true });
       return;
     }
@@ -138,9 +138,9 @@ export class Commands {
       let watcher: Watcher | undefined;
       const send = async (): Promise<ReadableStream<Uint8Array> | null> => {
         if (!onlooker) return upstream.stream(call, signal);
-        const response = await upstream.fetch({ ...call, body: onlooker.bytes, headers: JSON_TYPE }, signal);
+        const response = await upstream.fetch({ ...call, ...onlooker.call }, signal);
         if (isEventStream(response)) watcher = onlooker.accepted(response, upstream.secrets);
-        else onlooker.refused(response.clone(), upstream.secrets);
+        else await onlooker.refused(response.clone(), upstream.secrets);
         return upstream.streamIn(response);
       };
       const cancelLast = (runId: string) => (): Promise<unknown> =>
@@ -172,5 +172,3 @@ export class Commands {
     });
   }
 }
-
-const JSON_TYPE = { "content-type": "application/json" };

@@ -86,7 +86,7 @@ function cancel(state: RunState, { now, run, isTold }: On<"cancel">): Step {
     return { state, verdict: { code: "no_run", message: "No run is active on this stream." } };
   }
   if (run.is === "unnamed" || !run.cancels) return hangUp(cancelled());
-  const isConfirmed = state.is === "streaming" && run.cancels === "confirmed";
+  const isConfirmed = state.is === "streaming" && (isTold || run.cancels === "confirmed");
   if (isTold && !isConfirmed) return hangUp(cancelled());
   // An upstream may refuse to cancel a waiting run, but only once.
   const mayRefuse = state.is === "waiting" && !state.hasRefusedCancel;
@@ -134,11 +134,10 @@ function reading(state: In<"streaming" | "ingesting">, what: Happening): Step {
   return settle(what, what.cause, answeredIn(state), what.hasMoved ? 0 : failuresIn(state) + 1);
 }
 
-/** The relay does not see the response to these answers. It asks for the run's state where it can. */
+/** The relay does not see the response to these answers, so it asks for the run's state. */
 function bypassed(what: On<"bypassed">): Step {
-  const answers: ToLog = { log: "answers", ...what.answered };
-  if (!canRecover(what.run)) return ended([answers, { log: "end", status: "incomplete", reason: "not_streamed" }]);
-  return { ...settle(what, "The run went on without a stream.", roundOf(what.run)), events: [answers] };
+  const step = settle(what, "The run went on without a stream.", roundOf(what.run));
+  return { ...step, events: [{ log: "answers", ...what.answered }, ...(step.events ?? [])] };
 }
 
 function checked({ round, otherwise }: In<"checking">, what: Happening): Step {

@@ -93,7 +93,7 @@ export type ToLog =
   | { log: "begin" }
   | { log: "message"; message: UserMessage }
   | { log: "answers"; answers: Answers; shared: boolean }
-  | { log: "end"; status: "completed" | "incomplete" | "cancelled" | "expired"; reason?: string }
+  | { log: "end"; status: "completed" | "cancelled" | "expired"; reason?: string }
   | { log: "fail"; failure: Failure };
 
 export type Effect =

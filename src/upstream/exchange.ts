@@ -107,9 +107,11 @@ export function persist<T>(call: () => Promise<T>, signal?: AbortSignal): Promis
   });
 }
 
+export const isUndelivered = (status: number): boolean => UNDELIVERED.has(status);
+
 /** Whether a request may have arrived, though no word came back. */
 export const isUnanswered = ({ code, upstreamStatus = 0 }: Problem): boolean =>
-  code === "upstream_unreachable" && !UNDELIVERED.has(upstreamStatus);
+  code === "upstream_unreachable" && !isUndelivered(upstreamStatus);
 
 /** Whether the upstream may have acted on a request that failed. */
 export function mayHaveActed(problem: Problem): boolean {

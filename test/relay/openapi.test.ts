@@ -20,7 +20,7 @@ it("describes every route", () => {
   const under = (method, ...routes) => routes.map((route) => `${method} /v1/streams/{id}${route}`);
   expect(Object.keys(operations).sort()).toEqual(
     [
-      ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest", "/publish"),
+      ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest", "/publish", "/proxy/{upstream}/{path}"),
       ...under("GET", "", "/events", "/ws", "/history", "/stream", "/transcript"),
       ...under("DELETE", ""),
       ...["POST /v1/tokens", "GET /v1/upstreams", "GET /health"],
