@@ -119,7 +119,9 @@ export class Normalizer implements Output {
     const frame: Frame = { name, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
     if (name === "message" && isSignOfLife(frame.body.type)) return;
     const outline = this.#outline;
-    if (frame.payload !== DONE) outline.frames++;
+    // No provider sends a plain value under a name: where no dialect is asked for, that is the caller's own note.
+    const isNote = frame.payload !== frame.body && name !== "message" && !this.dialect && !this.#detectsAll;
+    if (frame.payload !== DONE && !isNote) outline.frames++;
     if (!this.dialect || outline.ofRuns === 0) this.#detect(frame);
     this.#reader.decode(frame, this);
   }

@@ -3,7 +3,7 @@ import type { Draft, Failure } from "../events/types.ts";
 
 /** What the current upstream response has shown so far, to judge it by when it ends. */
 export class Outline {
-  /** Not counting signs of life and [DONE]. */
+  /** Not counting signs of life, [DONE] and the caller's own notes. */
   frames = 0;
   /** Events of a run, its steps or its messages. */
   ofRuns = 0;

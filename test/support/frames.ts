@@ -213,9 +213,87 @@ export function anthropicTurn({ id = "msg_1", think = [], say = [], cite, calls 
   ].map(typed);
 }
 
+export const unnamed = (event) => frame("", event);
+
+export const geminiChunk = (parts, candidate = {}, more = {}) =>
+  unnamed({
+    candidates: [{ content: { role: "model", parts }, ...candidate }],
+    modelVersion: "model-1",
+    responseId: "gem_1",
+    ...more,
+  });
+
+export function geminiTurn({ id = "gem_1", think = [], say = [], cite, calls = [] }: Turn) {
+  const chunk = (parts, candidate?, more?) => geminiChunk(parts, candidate, { responseId: id, ...more });
+  const groundingMetadata = cite && { groundingChunks: [{ web: { uri: cite.url, title: cite.title } }] };
+  const usageMetadata = { promptTokenCount: 7, candidatesTokenCount: 3, totalTokenCount: 10 };
+  return [
+    ...think.map((text) => chunk([{ text, thought: true }])),
+    ...say.map((text) => chunk([{ text }])),
+    ...calls.map((call) =>
+      chunk([{ functionCall: { id: call.id, name: call.name, args: JSON.parse(call.arguments) } }]),
+    ),
+    chunk([{ text: "" }], { finishReason: "STOP", groundingMetadata }, { usageMetadata }),
+  ];
+}
+
+export function aiSdkTurn({ id = "ui_1", think = [], say = [], cite, calls = [] }: Turn) {
+  const part = (type, deltas) =>
+    deltas.length
+      ? [
+          { type: `${type}-start`, id: "0" },
+          ...deltas.map((delta) => ({ type: `${type}-delta`, id: "0", delta })),
+          { type: `${type}-end`, id: "0" },
+        ]
+      : [];
+  return [
+    { type: "start", messageId: id },
+    { type: "start-step" },
+    ...part("reasoning", think),
+    ...part("text", say),
+    ...(cite ? [{ type: "source-url", sourceId: "s", ...cite }] : []),
+    ...calls.flatMap(({ id: toolCallId, name: toolName, arguments: input }) => [
+      { type: "tool-input-start", toolCallId, toolName },
+      ...halves(input).map((inputTextDelta) => ({ type: "tool-input-delta", toolCallId, inputTextDelta })),
+      { type: "tool-input-available", toolCallId, toolName, input: JSON.parse(input) },
+    ]),
+    { type: "finish-step" },
+    { type: "finish", finishReason: calls.length ? "tool-calls" : "stop" },
+    "[DONE]",
+  ].map(unnamed);
+}
+
+/** AG-UI has no citations. */
+export function agUiTurn({ id = "agui_1", think = [], say = [], calls = [] }: Turn) {
+  const ids = { threadId: "thread_1", runId: id };
+  const message = (type, messageId, role, deltas) =>
+    deltas.length
+      ? [
+          { type: `${type}_START`, messageId, role },
+          ...deltas.map((delta) => ({ type: `${type}_CONTENT`, messageId, delta })),
+          { type: `${type}_END`, messageId },
+        ]
+      : [];
+  const input = { ...ids, messages: [{ id: "system", role: "system", content: INSTRUCTIONS }], tools: [], context: [] };
+  return [
+    { type: "RUN_STARTED", ...ids, input },
+    ...message("REASONING_MESSAGE", `think_${id}`, "reasoning", think),
+    ...message("TEXT_MESSAGE", `msg_${id}`, "assistant", say),
+    ...calls.flatMap(({ id: toolCallId, name, arguments: text }) => [
+      { type: "TOOL_CALL_START", toolCallId, toolCallName: name },
+      ...halves(text).map((delta) => ({ type: "TOOL_CALL_ARGS", toolCallId, delta })),
+      { type: "TOOL_CALL_END", toolCallId },
+    ]),
+    { type: "RUN_FINISHED", ...ids, usage: [{ inputTokens: 7, outputTokens: 3, totalTokens: 10 }] },
+  ].map(unnamed);
+}
+
+/** The dialects that are detected without being asked for. */
 export const TURNS = {
   "azure-agents": azureTurn,
   responses: responsesTurn,
   "chat-completions": chatTurn,
   anthropic: anthropicTurn,
 };
+
+export const ALL_TURNS = { ...TURNS, gemini: geminiTurn, "ai-sdk": aiSdkTurn, "ag-ui": agUiTurn };
