@@ -49,6 +49,7 @@ describe("the dashboard with the API key", () => {
     await button("Send answer").click();
 
     await shown(panel("Conversation")).toMatch(/Completed.*-3 °C.*It is snowing\./s);
+    await shown(panel("Conversation")).toMatch(/drop_table\s+mcp\s+Denied/);
     const answers = agent.requests.filter(({ path }) => path.endsWith("/submit_tool_outputs")).map(({ body }) => body);
     expect(answers).toMatchObject([{ tool_outputs: [{ output: "-3 °C" }] }, { tool_approvals: [{ approve: false }] }]);
     expect(errors).toEqual([]);
@@ -113,7 +114,8 @@ describe("the dashboard with the API key", () => {
   });
 
   it("keeps the key out of URLs and storage, and forgets it on reload", async () => {
-    const { page, button, urls } = await signIn();
+    const { page, stream, button, urls } = await signIn();
+    await stream.ingest(chatTurn({ say: ["Hello."] }).join(""));
     await shown(page.getByLabel("Connection")).toBe("Live");
     const stored = await page.evaluate(() => JSON.stringify([localStorage, sessionStorage, document.cookie]));
     expect([page.url(), ...urls, stored].join()).not.toContain(API_KEY);

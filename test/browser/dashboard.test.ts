@@ -5,6 +5,7 @@ import { azure, azureTurn, frame, responsesTurn, words } from "../support/frames
 import { type Relay, startRelay } from "../support/relay.ts";
 import { pipe } from "../support/upstream.ts";
 import { shown, useBrowser } from "./browser.ts";
+import { overflowing, PHONE } from "./dashboard.ts";
 
 const open = useBrowser();
 let relay: Relay;
@@ -110,6 +111,7 @@ describe("the dashboard", () => {
   });
 
   it("offers the demo, and says what a private stream needs", async () => {
+    await relay.stream("demo").ingest(azureTurn({ say: ["Hello."] }).join(""));
     const { page, button } = await open(relay.url);
     await page.getByRole("link", { name: "Open the demo stream" }).click();
     await shown(page.getByLabel("Connection")).toBe("Live");
@@ -149,15 +151,14 @@ describe("the dashboard", () => {
   });
 
   it("shows one view at a time on a phone, with nothing cut off at the side", async () => {
-    const { page, say, panel } = await watch({ viewport: { width: 360, height: 700 }, isMobile: true });
+    const { page, say, panel } = await watch(PHONE);
     await say({ say: ["x".repeat(500)] });
     await shown(panel("Conversation")).toContain("Completed");
     for (const name of ["Timeline", "Events", "Conversation"]) {
       await page.getByRole("radio", { name }).check();
       await expect.poll(() => panel(name).isVisible()).toBe(true);
       expect(await page.locator(".column:visible").count()).toBe(1);
-      const overflows = (elements) => elements.filter((element) => element.scrollWidth > element.clientWidth).length;
-      expect(await page.locator("html, .scroller").evaluateAll(overflows)).toBe(0);
+      expect(await overflowing(page)).toEqual([]);
     }
   });
 

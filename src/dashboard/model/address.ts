@@ -6,6 +6,9 @@ export interface Address {
   token?: string | undefined;
 }
 
+/** The stream on which the relay tells of every other stream's runs. */
+export const OVERVIEW = "@overview";
+
 /** The page is served at the relay's root, with or without a trailing slash. */
 export const RELAY_URL = location.origin + location.pathname.replace(/\/*$/, "/");
 

@@ -1,7 +1,8 @@
 import { signal } from "@preact/signals";
-import type { Failure } from "../../client/index.ts";
+import type { ClientError, Failure } from "../../client/index.ts";
 import { request } from "../../client/request.ts";
 import { RELAY_URL } from "./address.ts";
+import { kept } from "./kept.ts";
 
 export interface Upstream {
   name: string;
@@ -10,20 +11,36 @@ export interface Upstream {
 }
 
 export interface Status {
-  log: { events: number; bytes: number; batches: number };
+  exists: boolean;
+  log: { events: number; bytes: number };
   subscribers: { total: number; sse: number; ws: number; paused: number; dropped: number; edges: number };
-  upstream: { state: string; name?: string; dialect?: string; lastError?: Failure & { ts: number } };
+  upstream: {
+    state: string;
+    name?: string;
+    dialect?: string;
+    warnings?: string[];
+    lastError?: Failure & { ts: number };
+  };
 }
 
 export interface Answers {
   outputs: { toolCallId: string; output: string }[];
   approvals: { toolCallId: string; approve: boolean }[];
+  share?: boolean;
+}
+
+export interface RunRequest {
+  upstream: string;
+  path?: string;
+  body: unknown;
+  message?: { text: string } | boolean;
 }
 
 const streamPath = (stream: string): string => `streams/${encodeURIComponent(stream)}`;
 
-/** What the API key allows. The key stays in this object: it is never stored and never part of a URL. */
+/** What the API key allows. The key travels only in a header, never in a URL. */
 export class Operator {
+  /** Those that take runs. */
   upstreams: Upstream[] = [];
   readonly #key: string;
 
@@ -32,9 +49,10 @@ export class Operator {
   }
 
   /** Rejects if the relay does not know the key. */
-  static async signIn(key: string): Promise<Operator> {
+  static async withKey(key: string): Promise<Operator> {
     const signedIn = new Operator(key.trim());
-    signedIn.upstreams = (await signedIn.#call<{ upstreams: Upstream[] }>("upstreams")).upstreams;
+    const { upstreams } = await signedIn.#call<{ upstreams: Upstream[] }>("upstreams");
+    signedIn.upstreams = upstreams.filter(({ follow }) => !follow);
     return signedIn;
   }
 
@@ -47,8 +65,8 @@ export class Operator {
     return (await this.#call<{ token: string }>("tokens", grant)).token;
   }
 
-  startRun(stream: string, run: { upstream: string; path?: string; body: unknown }): Promise<unknown> {
-    return this.#call(`${streamPath(stream)}/runs`, run);
+  startRun(stream: string, run: RunRequest): Promise<unknown> {
+    return this.#call(`${streamPath(stream)}/runs`, { ...run, dialect: "auto" });
   }
 
   answer(stream: string, answers: Answers): Promise<unknown> {
@@ -70,3 +88,25 @@ export class Operator {
 }
 
 export const operator = signal<Operator>();
+
+const keptKey = kept<string>("sessionStorage", "key");
+
+/** With `keep`, the key outlasts a reload. Otherwise it is only in memory. */
+export async function signIn(key: string, keep: boolean): Promise<void> {
+  operator.value = await Operator.withKey(key);
+  keptKey.write(keep ? key : undefined);
+}
+
+export function signOut(): void {
+  operator.value = undefined;
+  keptKey.write(undefined);
+}
+
+export async function signInWithKeptKey(): Promise<void> {
+  const key = keptKey.read();
+  if (!key) return;
+  await signIn(key, true).catch((error: ClientError) => {
+    // A relay that cannot be reached has not refused the key, so the next reload tries it again.
+    if (!error.retryable) signOut();
+  });
+}

@@ -1,5 +1,6 @@
-import { type RelayEvent, reduceTranscript, type StreamEvent, type Transcript } from "../../client/index.ts";
+import type { RelayEvent, StreamEvent } from "../../client/index.ts";
 import { reduceTimeline, type Timeline } from "./timeline.ts";
+import { reduceTurns, type Turn } from "./turns.ts";
 
 export const CHART_SECONDS = 60;
 
@@ -13,7 +14,9 @@ const trimmed = <T>(items: readonly T[], limit: number): T[] => items.slice(Math
 /** All that the page knows of a stream. It is plain data, since a replay adds thousands of events between two frames. */
 export class Recording {
   events: RelayEvent[] = [];
-  transcript: Transcript = [];
+  turns: readonly Turn[] = [];
+  /** The latest thread that a run has named. */
+  threadId: string | undefined;
   timeline: Timeline = [];
   /** What a reader must see and the transcript has no place for, since the latest run began. */
   alerts: RelayEvent[] = [];
@@ -30,20 +33,21 @@ export class Recording {
       return;
     }
     this.events.push(event);
-    this.transcript = reduceTranscript(this.transcript, event);
+    this.turns = reduceTurns(this.turns, event);
+    if (event.kind.startsWith("run.")) this.threadId = event.threadId ?? this.threadId;
     this.timeline = reduceTimeline(this.timeline, event);
     if (event.kind === "run.created") this.alerts = [];
     if (ALERT_KINDS.includes(event.kind)) this.alerts = [...this.alerts, event].slice(-KEPT.alerts);
     this.#count(event);
 
     if (this.events.length > KEPT.events) this.events = trimmed(this.events, KEPT.events);
-    if (this.transcript.length > KEPT.runs) this.transcript = trimmed(this.transcript, KEPT.runs);
+    if (this.turns.length > KEPT.runs) this.turns = trimmed(this.turns, KEPT.runs);
     if (this.timeline.length > KEPT.runs) this.timeline = trimmed(this.timeline, KEPT.runs);
   }
 
   #count({ kind, ts }: RelayEvent): void {
     this.received++;
-    const group = kind.startsWith("unknown.") ? "unknown.*" : kind;
+    const group = kind.replace(/^(unknown|app)\..*/, "$1.*");
     this.countByKind.set(group, (this.countByKind.get(group) ?? 0) + 1);
 
     const second = Math.floor(ts / 1000);

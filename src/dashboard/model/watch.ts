@@ -1,8 +1,7 @@
 import { signal } from "@preact/signals";
 import { type ConnectionState, type StreamEvent, type Subscription, subscribe } from "../../client/index.ts";
 import { type Address, RELAY_URL } from "./address.ts";
-import type { Operator } from "./operator.ts";
-import { Recording } from "./recording.ts";
+import type { Operator, Status } from "./operator.ts";
 
 export type Transport = "ws" | "sse";
 
@@ -11,33 +10,51 @@ const OWN_TOKEN_SECONDS = 3600;
 /** A replay can keep the thread busy without a break; this often it makes way for input and painting. */
 const SLICE_MS = 12;
 
+/** How the cursor of a stream that does not exist begins. */
+const NOWHERE = "0-";
+
+/** Makes what a page shows out of a stream's events. */
+interface Recorder {
+  add(event: StreamEvent): void;
+}
+
 export const exclusionsOf = (hidden: readonly string[]): string[] => hidden.map((pattern) => `-${pattern}`);
 
 /** One stream on the page: its subscription, and what has come over it. */
-export class Watch {
+export class Watch<R extends Recorder = Recorder> {
   readonly stream: string;
   readonly transport = signal<Transport>("ws");
   readonly connection = signal<ConnectionState>({ status: "connecting" });
   /** Why the subscription has ended. */
   readonly failure = signal<Error | undefined>(undefined);
+  /** True while the relay says that nothing was written to the stream, or that all of it has expired. */
+  readonly isMissing = signal(false);
+  /** What the status route said last, or why it said nothing. Only the key can ask. */
+  readonly status = signal<Status | Error | undefined>(undefined);
   /** The kind patterns that are switched off. */
   readonly hidden = signal<readonly string[]>([]);
-  readonly #token: string | undefined;
-  readonly #recording = new Recording();
+  readonly token: string | undefined;
+  readonly #recording: R;
   readonly #revision = signal(0);
   #subscription: Subscription | undefined;
   #frame: number | undefined;
   #sliceStartedAt = 0;
 
-  constructor({ stream, token }: Address) {
+  constructor({ stream, token }: Address, recording: R) {
     this.stream = stream;
-    this.#token = token;
+    this.token = token;
+    this.#recording = recording;
   }
 
   /** A component that reads this renders again when events arrive, at most once a frame. */
-  get recording(): Recording {
+  get recording(): R {
     void this.#revision.value;
     return this.#recording;
+  }
+
+  get upstream(): Status["upstream"] | undefined {
+    const status = this.status.value;
+    return status instanceof Error ? undefined : status?.upstream;
   }
 
   /** Goes on from the last event, so a change of transport or credentials loses nothing. */
@@ -48,13 +65,15 @@ export class Watch {
     const subscription = subscribe({
       url: RELAY_URL,
       stream,
-      token: operator ? () => operator.mintToken({ stream, ttl: OWN_TOKEN_SECONDS }) : this.#token,
+      token: operator ? () => operator.mintToken({ stream, ttl: OWN_TOKEN_SECONDS }) : this.token,
       transport: this.transport.peek(),
       kinds: exclusionsOf(this.hidden.peek()),
       after: this.#subscription?.cursor,
       onEvent: (event) => this.#receive(event),
       onState: (state) => {
-        if (subscription === this.#subscription) this.connection.value = state;
+        if (subscription !== this.#subscription) return;
+        this.connection.value = state;
+        this.#notePlace();
       },
       onError: (error) => {
         this.failure.value = error;
@@ -81,7 +100,12 @@ export class Watch {
     }
   }
 
+  #notePlace(): void {
+    this.isMissing.value = this.#subscription?.cursor?.startsWith(NOWHERE) ?? false;
+  }
+
   async #receive(event: StreamEvent): Promise<void> {
+    this.#notePlace();
     this.#recording.add(event);
     this.#frame ??= requestAnimationFrame(() => {
       this.#frame = undefined;

@@ -1,10 +1,11 @@
 import type { VNode } from "preact";
+import { useEffect } from "preact/hooks";
 import type { ClientError, ConnectionState } from "../../client/index.ts";
-import { address } from "../model/address.ts";
-import { Operator, operator } from "../model/operator.ts";
+import { type Address, fragmentOf, OVERVIEW } from "../model/address.ts";
+import { operator, signIn, signOut } from "../model/operator.ts";
 import type { Watch } from "../model/watch.ts";
-import { Alert, Field, Segments, type Tone } from "../widgets/basics.tsx";
-import { Dialog, type Fields, Form } from "../widgets/form.tsx";
+import { Alert, Checkbox, Field, Segments, type Tone } from "../widgets/basics.tsx";
+import { Dialog, Form } from "../widgets/form.tsx";
 import { Share } from "./share.tsx";
 
 const TRANSPORTS = { ws: "WebSocket", sse: "SSE" };
@@ -16,6 +17,8 @@ const CONNECTIONS: Record<ConnectionState["status"], [Tone, string]> = {
   closed: ["bad", "Disconnected"],
 };
 
+const MISSING: [Tone, string] = ["plain", "Does not exist"];
+
 const TITLE_BY_CODE: Record<string, string> = {
   unauthorized: "This stream needs a valid token or the API key",
   forbidden: "This link does not open this stream",
@@ -24,16 +27,30 @@ const TITLE_BY_CODE: Record<string, string> = {
   not_configured: "The relay is not set up yet",
 };
 
-export function Masthead({ watch }: { watch: Watch }): VNode {
-  const [tone, label] = CONNECTIONS[watch.connection.value.status];
+/** Keeps `watch` connected while it is on the page. `home` is the overview, if this reader can open it. */
+export function Masthead({ watch, home }: { watch: Watch; home?: Address | undefined }): VNode {
+  const { status } = watch.connection.value;
+  const isOverview = watch.stream === OVERVIEW;
+  const [tone, label] = status === "open" && watch.isMissing.value && !isOverview ? MISSING : CONNECTIONS[status];
   const signedIn = operator.value;
+
+  useEffect(() => {
+    watch.connect(signedIn);
+    return () => watch.close();
+  }, [watch, signedIn, watch.transport.value]);
+
   return (
     <header class="masthead">
-      <a class="brand" href={`${location.pathname}#`} aria-label="Open another stream">
+      <a class="brand crumb" href={`${location.pathname}#`} aria-label={signedIn ? "Home" : "Open another stream"}>
         <span class="logo" />
         <span>Agent Stream Relay</span>
       </a>
-      <h1>{watch.stream}</h1>
+      {home && (
+        <a class="crumb" href={fragmentOf(home)}>
+          Overview
+        </a>
+      )}
+      <h1>{isOverview ? "Overview" : watch.stream}</h1>
       <output class={`badge ${tone}`} aria-label="Connection">
         {label}
       </output>
@@ -46,7 +63,7 @@ export function Masthead({ watch }: { watch: Watch }): VNode {
         />
         {signedIn && <Share watch={watch} operator={signedIn} />}
         {signedIn ? (
-          <button type="button" onClick={() => (operator.value = undefined)}>
+          <button type="button" onClick={signOut}>
             Forget key
           </button>
         ) : (
@@ -58,21 +75,23 @@ export function Masthead({ watch }: { watch: Watch }): VNode {
 }
 
 function SignIn(): VNode {
-  const signIn = async (field: Fields): Promise<void> => {
-    operator.value = await Operator.signIn(field("key"));
-  };
   return (
     <Dialog opener="Use API key" title="Use the API key">
       {() => (
-        <Form submit="Unlock" onSubmit={signIn}>
-          <p>With the key you can see the audience, start and cancel runs, answer tool calls and share this stream.</p>
-          <Field label="API key" hint="The relay's RELAY_API_KEY. It is kept in memory until you leave this page.">
+        <Form submit="Unlock" onSubmit={(field) => signIn(field("key"), Boolean(field("keep")))}>
+          <p>With the key you can open any stream, send messages, answer tool calls, cancel runs and share links.</p>
+          <Field label="API key" hint="The relay's RELAY_API_KEY. After npm start, it is in the file .dev.vars.">
             <input name="key" type="password" required autocomplete="off" />
           </Field>
+          <KeepKey />
         </Form>
       )}
     </Dialog>
   );
+}
+
+export function KeepKey(): VNode {
+  return <Checkbox name="keep">Keep the key until this tab is closed</Checkbox>;
 }
 
 /** Says why no events arrive, if there is a reason. */
@@ -81,7 +100,7 @@ export function Trouble({ watch }: { watch: Watch }): VNode | null {
   const failure = watch.failure.value;
   if (!failure && connection.status !== "reconnecting") return null;
   // The relay's advice on a missing token is meant for a program, not for a reader of this page.
-  const lacksToken = (failure as ClientError)?.code === "unauthorized" && !address.value?.token && !operator.value;
+  const lacksToken = (failure as ClientError)?.code === "unauthorized" && !watch.token && !operator.value;
   const cause = connection.status === "reconnecting" ? connection.error : failure;
   const title = failure
     ? (TITLE_BY_CODE[(failure as ClientError).code] ?? "The stream cannot be read")

@@ -8,10 +8,10 @@ interface Children {
 }
 
 const STATUSES_BY_TONE: [Tone, string[]][] = [
-  ["good", ["completed"]],
+  ["good", ["completed", "approved"]],
   ["busy", ["created", "queued", "in_progress", "starting", "streaming", "following"]],
   ["warn", ["requires_action", "waiting", "recovering", "incomplete", "cancelling"]],
-  ["bad", ["failed", "expired"]],
+  ["bad", ["failed", "expired", "denied"]],
 ];
 
 export const toneOf = (status: string): Tone =>
@@ -62,6 +62,15 @@ export function Field({ label, hint, children }: { label: string; hint?: Compone
   );
 }
 
+export function Checkbox({ name, checked, children }: { name: string; checked?: boolean } & Children): VNode {
+  return (
+    <label class="checkbox">
+      <input type="checkbox" name={name} defaultChecked={checked} />
+      {children}
+    </label>
+  );
+}
+
 /** The only place where an address from an agent becomes a link, and only if it is http or https. */
 export function SafeLink({ url, fallback, children }: { url: unknown; fallback?: string } & Children): VNode {
   if (typeof url !== "string" || !/^https?:\/\//i.test(url) || !URL.canParse(url)) return <>{fallback ?? children}</>;
@@ -88,7 +97,7 @@ export function Code({ text }: { text: string }): VNode {
 
 interface Choice<T> {
   label: string;
-  options: Record<T & string, string>;
+  options: Record<T & string, ComponentChildren>;
   value: T;
   onChange(value: T): void;
 }

@@ -56,18 +56,17 @@ interface DialogProps {
   /** The text of the button that opens it. */
   opener: string;
   title: string;
-  primary?: boolean;
   children(close: () => void): ComponentChildren;
 }
 
 /** The content stays mounted while closed, so what was typed is there the next time. */
-export function Dialog({ opener, title, primary, children }: DialogProps): VNode {
+export function Dialog({ opener, title, children }: DialogProps): VNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const titleId = useId();
   const close = (): void => dialog.current?.close();
   return (
     <>
-      <button type="button" class={primary ? "primary" : ""} onClick={() => dialog.current?.showModal()}>
+      <button type="button" onClick={() => dialog.current?.showModal()}>
         {opener}
       </button>
       <dialog ref={dialog} aria-labelledby={titleId}>

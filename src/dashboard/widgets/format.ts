@@ -14,8 +14,19 @@ export const time = (ts: number): string => TIME.format(ts);
 export function duration(ms: number): string {
   if (ms < 1000) return `${Math.max(0, Math.round(ms))} ms`;
   if (ms < 60_000) return `${(ms / 1000).toFixed(1)} s`;
-  return `${Math.floor(ms / 60_000)} min ${Math.floor(ms / 1000) % 60} s`;
+  if (ms < 3_600_000) return `${Math.floor(ms / 60_000)} min ${Math.floor(ms / 1000) % 60} s`;
+  return `${Math.floor(ms / 3_600_000)} h ${Math.floor(ms / 60_000) % 60} min`;
 }
+
+const SECONDS_BY_UNIT = Object.entries({ d: 86_400, h: 3600, min: 60, s: 1 });
+
+export function ago(seconds: number): string {
+  const [unit, length] = SECONDS_BY_UNIT.find(([, length]) => seconds >= length) ?? [];
+  return length ? `${Math.floor(seconds / length)} ${unit} ago` : "just now";
+}
+
+/** `1 run`, `2 runs`. */
+export const counted = (value: number, noun: string): string => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 
 export const size = (bytes: number): string =>
   bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;

@@ -1,10 +1,11 @@
 import type { VNode } from "preact";
-import { now } from "../model/clock.ts";
-import type { RunSpan, Span, StepSpan } from "../model/timeline.ts";
-import type { Watch } from "../model/watch.ts";
-import { Badge, Empty, Panel, toneOf } from "../widgets/basics.tsx";
-import { count, duration, time, words } from "../widgets/format.ts";
-import { Latest } from "../widgets/lists.tsx";
+import { now } from "../../model/clock.ts";
+import type { Recording } from "../../model/recording.ts";
+import type { RunSpan, Span, StepSpan } from "../../model/timeline.ts";
+import type { Watch } from "../../model/watch.ts";
+import { Badge, Empty, Panel, toneOf } from "../../widgets/basics.tsx";
+import { count, duration, time, words } from "../../widgets/format.ts";
+import { Latest } from "../../widgets/lists.tsx";
 
 /** A step's label, and the kind of event whose colour it takes. */
 const LOOK_BY_STEP_TYPE = new Map<string, [name: string, colour: string]>([
@@ -16,7 +17,7 @@ const LOOK_BY_STEP_TYPE = new Map<string, [name: string, colour: string]>([
 /** Only an open span reads the clock, so only its run renders again as time passes. */
 const endOf = ({ startedAt, endedAt }: Span): number => endedAt ?? Math.max(startedAt, now.value);
 
-export function Timeline({ watch }: { watch: Watch }): VNode {
+export function Timeline({ watch }: { watch: Watch<Recording> }): VNode {
   const { timeline } = watch.recording;
   return (
     <Panel name="Timeline">

@@ -1,18 +1,17 @@
-import { useSignal } from "@preact/signals";
-import type { VNode } from "preact";
+import type { ComponentChildren, VNode } from "preact";
 import { useEffect } from "preact/hooks";
-import type { Operator, Status } from "../model/operator.ts";
-import type { Watch } from "../model/watch.ts";
-import { Alert, Badge, Panel } from "../widgets/basics.tsx";
-import { count, size, time, words } from "../widgets/format.ts";
+import type { Operator, Status } from "../../model/operator.ts";
+import type { Recording } from "../../model/recording.ts";
+import type { Watch } from "../../model/watch.ts";
+import { Alert, Badge, Panel } from "../../widgets/basics.tsx";
+import { count, counted, size, time, words } from "../../widgets/format.ts";
 
 const POLL_MS = 2000;
 const SETTLE_MS = 150;
 
 /** The latest status, or why there is none. */
-function useStatus(watch: Watch, operator: Operator): Status | Error | undefined {
-  const latest = useSignal<Status | Error>();
-  const { stream } = watch;
+function useStatus(watch: Watch<Recording>, operator: Operator): Status | Error | undefined {
+  const { stream, status: latest } = watch;
   // These change the status, so they do not wait for the next poll. Most pass within moments.
   const news = [watch.connection.value.status, watch.recording.timeline.at(-1)?.status];
   useEffect(() => {
@@ -34,22 +33,27 @@ function useStatus(watch: Watch, operator: Operator): Status | Error | undefined
   return latest.value;
 }
 
-export function StatusPanel({ watch, operator }: { watch: Watch; operator: Operator }): VNode {
+export function StatusPanel({ watch, operator }: { watch: Watch<Recording>; operator: Operator }): VNode {
   const status = useStatus(watch, operator);
   if (!status || status instanceof Error) {
     return <Panel name="Status">{status && <Alert title="No status">{status.message}</Alert>}</Panel>;
   }
 
   const { subscribers, log, upstream } = status;
-  const { lastError } = upstream;
-  const figures = [
+  const { lastError, warnings = [] } = upstream;
+  // The count of dropped subscribers starts again whenever the stream's object wakes, so it is no total.
+  const dropped = subscribers.dropped > 0 && ` · ${count(subscribers.dropped)} dropped lately`;
+  const figures: [label: string, value: string, detail: ComponentChildren][] = [
     ["Subscribers", count(subscribers.total), `${count(subscribers.ws)} WebSocket · ${count(subscribers.sse)} SSE`],
-    ["Paused", count(subscribers.paused), `${count(subscribers.dropped)} dropped · ${count(subscribers.edges)} edges`],
-    ["Stored events", count(log.events), `${count(log.batches)} batches · ${size(log.bytes)}`],
+    ["Paused", count(subscribers.paused), [counted(subscribers.edges, "edge"), dropped]],
+    ["Stored events", count(log.events), size(log.bytes)],
     ["Upstream", upstream.name ?? "–", upstream.dialect],
   ];
   return (
-    <Panel name="Status" aside={<Badge status={upstream.state} />}>
+    <Panel
+      name="Status"
+      aside={<Badge status={status.exists || upstream.state !== "idle" ? upstream.state : "does_not_exist"} />}
+    >
       <dl class="figures">
         {figures.map(([label, value, detail]) => (
           <div key={label}>
@@ -59,6 +63,13 @@ export function StatusPanel({ watch, operator }: { watch: Watch; operator: Opera
           </div>
         ))}
       </dl>
+      {warnings.length > 0 && (
+        <Alert tone="warn" title="Warnings about the latest response">
+          {warnings.map((warning) => (
+            <p>{warning}</p>
+          ))}
+        </Alert>
+      )}
       {lastError && (
         <Alert tone="warn" title={`${words(lastError.code)} at ${time(lastError.ts)}`}>
           {lastError.message}

@@ -1,11 +1,12 @@
 import { useSignal } from "@preact/signals";
 import type { VNode } from "preact";
 import { useLayoutEffect, useMemo } from "preact/hooks";
-import { isMessageEvent, isRunEvent, isStepEvent, type RelayEvent } from "../../client/index.ts";
-import type { Watch } from "../model/watch.ts";
-import { Code, Empty, Panel } from "../widgets/basics.tsx";
-import { count } from "../widgets/format.ts";
-import { useFollower } from "../widgets/lists.tsx";
+import { isMessageEvent, isRunEvent, isStepEvent, type RelayEvent } from "../../../client/index.ts";
+import type { Recording } from "../../model/recording.ts";
+import type { Watch } from "../../model/watch.ts";
+import { Code, Empty, Panel } from "../../widgets/basics.tsx";
+import { count } from "../../widgets/format.ts";
+import { useFollower } from "../../widgets/lists.tsx";
 import { kindClass } from "./activity.tsx";
 
 const ROW_PX = 26;
@@ -24,6 +25,8 @@ const ROWS_BY_KEY: Record<string, number> = {
 function summaryOf(event: RelayEvent): string | undefined {
   if (event.kind === "message.delta" || event.kind === "reasoning.delta" || isMessageEvent(event))
     return event.data.text;
+  if (event.kind === "user.message") return event.data.text;
+  if (event.kind.startsWith("app.")) return JSON.stringify(event.data);
   if (event.kind === "step.delta") return event.data.toolCalls.map((call) => call.arguments || call.name).join(" ");
   if (event.kind === "stream.error") return event.data.message;
   if (isRunEvent(event)) return event.data.error?.message ?? event.runId;
@@ -31,7 +34,7 @@ function summaryOf(event: RelayEvent): string | undefined {
 }
 
 /** Only the rows in view exist, so the length of the list costs nothing. */
-export function Events({ watch }: { watch: Watch }): VNode {
+export function Events({ watch }: { watch: Watch<Recording> }): VNode {
   const { events, received } = watch.recording;
   const { scroller, following, view, jump } = useFollower();
   const selected = useSignal<RelayEvent>();

@@ -1,28 +1,16 @@
 import { useSignal } from "@preact/signals";
 import type { VNode } from "preact";
-import { isTerminal, type TranscriptRun } from "../../client/index.ts";
-import type { Operator } from "../model/operator.ts";
-import { Field } from "../widgets/basics.tsx";
-import { Dialog, type Fields, Form, useTask } from "../widgets/form.tsx";
+import { isTerminal, type TranscriptRun } from "../../../client/index.ts";
+import { choiceFor, NO_UPSTREAM } from "../../model/choices.ts";
+import { DIALECTS } from "../../model/dialects.ts";
+import type { Operator } from "../../model/operator.ts";
+import { Checkbox, Field } from "../../widgets/basics.tsx";
+import { Dialog, type Fields, Form, useTask } from "../../widgets/form.tsx";
 
 interface Props {
   stream: string;
   operator: Operator;
 }
-
-interface Example {
-  path: string;
-  body: object;
-}
-
-const messages = [{ role: "user", content: "Hello!" }];
-
-const EXAMPLE_BY_DIALECT: Record<string, Example> = {
-  "azure-agents": { path: "/threads/runs", body: { assistant_id: "asst_demo", thread: { messages } } },
-  responses: { path: "/responses", body: { model: "MODEL", input: "Hello!" } },
-  "chat-completions": { path: "/chat/completions", body: { model: "MODEL", messages } },
-  anthropic: { path: "/messages", body: { model: "MODEL", max_tokens: 1024, messages } },
-};
 
 export function RunControls({ stream, operator, run }: Props & { run: TranscriptRun | undefined }): VNode {
   const cancelling = useTask();
@@ -38,7 +26,7 @@ export function RunControls({ stream, operator, run }: Props & { run: Transcript
           Cancel run
         </button>
       )}
-      <Dialog opener="Start a run" title="Start a run" primary>
+      <Dialog opener="Start a run" title="Start a run from JSON">
         {(close) => <StartForm stream={stream} operator={operator} onStarted={close} />}
       </Dialog>
       {isActive && cancelling.alert}
@@ -55,15 +43,24 @@ function parseBody(text: string): unknown {
 }
 
 function StartForm({ stream, operator, onStarted }: Props & { onStarted(): void }): VNode {
-  const upstreams = operator.upstreams.filter(({ follow }) => !follow);
+  const { upstreams } = operator;
   const chosen = useSignal(upstreams[0]);
-  if (!chosen.value) return <p>No upstream takes runs. Name one under UPSTREAMS in wrangler.toml.</p>;
+  if (!chosen.value) return <p>{NO_UPSTREAM}</p>;
 
-  const { name, dialect = "" } = chosen.value;
-  const example = EXAMPLE_BY_DIALECT[dialect] ?? { path: "", body: {} };
+  const { name } = chosen.value;
+  const { dialect, target } = choiceFor(chosen.value);
+  const example = dialect
+    ? DIALECTS[dialect].request({
+        stream,
+        target: target || "NAME",
+        history: [],
+        fresh: [{ role: "user", content: "Hello!" }],
+      })
+    : { path: "", body: {} };
   async function start(field: Fields): Promise<void> {
     const path = field("path").trim() || undefined;
-    await operator.startRun(stream, { upstream: name, path, body: parseBody(field("body")) });
+    const message = Boolean(field("message"));
+    await operator.startRun(stream, { upstream: name, path, body: parseBody(field("body")), message });
     onStarted();
   }
 
@@ -86,6 +83,7 @@ function StartForm({ stream, operator, onStarted }: Props & { onStarted(): void 
       >
         <textarea name="body" rows={11} defaultValue={JSON.stringify(example.body, null, 2)} spellcheck={false} />
       </Field>
+      <Checkbox name="message">Show the user's last message to the stream's subscribers</Checkbox>
     </Form>
   );
 }

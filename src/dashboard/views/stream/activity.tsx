@@ -1,10 +1,10 @@
 import { useSignal } from "@preact/signals";
 import type { VNode } from "preact";
-import { now } from "../model/clock.ts";
-import { CHART_SECONDS } from "../model/recording.ts";
-import type { Watch } from "../model/watch.ts";
-import { Alert, Panel } from "../widgets/basics.tsx";
-import { count, shortCount } from "../widgets/format.ts";
+import { now } from "../../model/clock.ts";
+import { CHART_SECONDS, type Recording } from "../../model/recording.ts";
+import type { Watch } from "../../model/watch.ts";
+import { Alert, Panel } from "../../widgets/basics.tsx";
+import { count, shortCount } from "../../widgets/format.ts";
 
 const PATTERNS = [
   "run.*",
@@ -13,6 +13,8 @@ const PATTERNS = [
   "step.*",
   "step.delta",
   "reasoning.*",
+  "user.*",
+  "app.*",
   "thread.*",
   "stream.*",
   "unknown.*",
@@ -23,7 +25,7 @@ const covers = (pattern: string, kind: string): boolean => kind.startsWith(patte
 /** The class that gives a kind the colour of its family. */
 export const kindClass = (kind: string): string => `kind-${kind.split(".")[0]}`;
 
-export function Activity({ watch }: { watch: Watch }): VNode {
+export function Activity({ watch }: { watch: Watch<Recording> }): VNode {
   const { countBySecond } = watch.recording;
   // The current second is still filling up, so the chart ends with the one before it.
   const first = Math.floor(now.value / 1000) - CHART_SECONDS;
@@ -57,7 +59,7 @@ function Chart({ rates }: { rates: number[] }): VNode {
   );
 }
 
-function Kinds({ watch }: { watch: Watch }): VNode {
+function Kinds({ watch }: { watch: Watch<Recording> }): VNode {
   const refusal = useSignal("");
   const counts = [...watch.recording.countByKind];
   const hidden = watch.hidden.value;

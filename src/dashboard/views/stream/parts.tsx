@@ -1,12 +1,56 @@
+import { useSignal } from "@preact/signals";
 import type { ComponentChildren, VNode } from "preact";
-import type { Citation, Part, ReasoningPart, TextPart, ToolPart } from "../../client/index.ts";
-import { Badge, Code, SafeLink } from "../widgets/basics.tsx";
-import { words } from "../widgets/format.ts";
-import { type Decorate, Markdown } from "../widgets/markdown.tsx";
+import type { Citation, ReasoningPart, RelayEvent, TextPart, ToolPart, UserMessage } from "../../../client/index.ts";
+import type { AppEvents, Row } from "../../model/turns.ts";
+import { Badge, Code, SafeLink } from "../../widgets/basics.tsx";
+import { clipped, words } from "../../widgets/format.ts";
+import { Latest } from "../../widgets/lists.tsx";
+import { type Decorate, Markdown } from "../../widgets/markdown.tsx";
 
-export function PartView({ part }: { part: Part }): VNode {
-  if (part.type === "text") return <Message {...part} />;
-  return part.type === "tool" ? <Tool {...part} /> : <Reasoning {...part} />;
+const PREVIEW_CHARS = 200;
+
+export function RowView({ row }: { row: Row }): VNode {
+  if (!("type" in row)) return <Asked {...row} />;
+  if (row.type === "app") return <Published {...row} />;
+  if (row.type === "text") return <Message {...row} />;
+  return row.type === "tool" ? <Tool {...row} /> : <Reasoning {...row} />;
+}
+
+/** What a user typed is no Markdown, so it is shown as it was written. */
+function Asked({ text, userId, files = [] }: UserMessage): VNode {
+  return (
+    <div class="message user">
+      <small>{userId ?? "User"}</small>
+      <p dir="auto">{clipped(text)}</p>
+      {files.map(({ filename, fileId, url, mediaType }) => (
+        <p class="file">
+          File: <SafeLink url={url}>{(filename ?? fileId ?? url ?? mediaType)?.slice(0, PREVIEW_CHARS)}</SafeLink>
+        </p>
+      ))}
+    </div>
+  );
+}
+
+function Published({ events }: AppEvents): VNode {
+  return (
+    <div class="published">
+      <Latest items={events} page={5} noun="app events">
+        {(event) => <AppEvent event={event} />}
+      </Latest>
+    </div>
+  );
+}
+
+function AppEvent({ event: { kind, data } }: { event: RelayEvent }): VNode {
+  const isOpen = useSignal(false);
+  return (
+    <details class="kind-app" onToggle={(toggle) => (isOpen.value = toggle.currentTarget.open)}>
+      <summary>
+        <code>{kind}</code> <code>{JSON.stringify(data)?.slice(0, PREVIEW_CHARS)}</code>
+      </summary>
+      {isOpen.value && <Code text={JSON.stringify(data, null, 2)} />}
+    </details>
+  );
 }
 
 function Message({ role, text, status, citations, files }: TextPart): VNode {
@@ -27,7 +71,7 @@ function Message({ role, text, status, citations, files }: TextPart): VNode {
       )}
       {files.map(({ type, url, fileId }) => (
         <p class="file">
-          {words(type)}: <SafeLink url={url}>{fileId ?? url?.slice(0, 200)}</SafeLink>
+          {words(type)}: <SafeLink url={url}>{fileId ?? url?.slice(0, PREVIEW_CHARS)}</SafeLink>
         </p>
       ))}
     </div>
@@ -70,6 +114,7 @@ function Tool({ call, status }: ToolPart): VNode {
       <summary>
         <code>{call.name ?? call.type}</code>
         <span>{call.name && call.type}</span>
+        {call.approved !== undefined && <Badge status={call.approved ? "approved" : "denied"} />}
         <Badge status={status} />
       </summary>
       <dl>

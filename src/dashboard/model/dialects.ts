@@ -1,0 +1,130 @@
+// How each kind of upstream takes a user's message.
+
+import { hasRun, type Turn } from "./turns.ts";
+
+export interface Said {
+  role: "user" | "assistant";
+  content: string;
+}
+
+export interface Chat {
+  stream: string;
+  /** The agent's id or the model's name. */
+  target: string;
+  /** The conversation so far, and then the messages that no run has answered. */
+  history: Said[];
+  fresh: Said[];
+  threadId?: string | undefined;
+}
+
+export interface Dialect {
+  label: string;
+  /** What the user has to name. */
+  needs?: "Agent id" | "Model";
+  request(chat: Chat): { path: string; body: object };
+}
+
+const all = ({ history, fresh }: Chat): Said[] => [...history, ...fresh];
+
+/** `crypto.randomUUID` is missing where a page is served without https. */
+export const randomId = (): string => Math.random().toString(36).slice(2, 10);
+
+export const DIALECTS = {
+  "azure-agents": {
+    label: "Azure AI Agents",
+    needs: "Agent id",
+    request: (chat) =>
+      chat.threadId?.startsWith("thread_")
+        ? {
+            path: `/threads/${encodeURIComponent(chat.threadId)}/runs`,
+            body: { assistant_id: chat.target, additional_messages: chat.fresh },
+          }
+        : { path: "/threads/runs", body: { assistant_id: chat.target, thread: { messages: all(chat) } } },
+  },
+  responses: {
+    label: "Responses",
+    needs: "Model",
+    request: (chat) => ({ path: "/responses", body: { model: chat.target, input: all(chat) } }),
+  },
+  "chat-completions": {
+    label: "Chat Completions",
+    needs: "Model",
+    request: (chat) => ({
+      path: "/chat/completions",
+      body: { model: chat.target, messages: all(chat), stream_options: { include_usage: true } },
+    }),
+  },
+  anthropic: {
+    label: "Anthropic",
+    needs: "Model",
+    request: (chat) => ({ path: "/messages", body: { model: chat.target, max_tokens: 4096, messages: all(chat) } }),
+  },
+  gemini: {
+    label: "Gemini",
+    needs: "Model",
+    request: (chat) => ({
+      path: `/models/${encodeURIComponent(chat.target.replace(/^models\//, ""))}:streamGenerateContent`,
+      body: {
+        contents: all(chat).map(({ role, content }) => ({
+          role: role === "user" ? role : "model",
+          parts: [{ text: content }],
+        })),
+      },
+    }),
+  },
+  "ai-sdk": {
+    label: "AI SDK",
+    request: (chat) => ({
+      path: "",
+      body: {
+        id: chat.stream,
+        trigger: "submit-message",
+        messages: all(chat).map(({ role, content }) => ({
+          id: randomId(),
+          role,
+          parts: [{ type: "text", text: content }],
+        })),
+      },
+    }),
+  },
+  "ag-ui": {
+    label: "AG-UI",
+    request: (chat) => ({
+      path: "",
+      body: {
+        threadId: chat.threadId ?? randomId(),
+        runId: randomId(),
+        messages: all(chat).map((said) => ({ id: randomId(), ...said })),
+        tools: [],
+        context: [],
+        state: {},
+        forwardedProps: {},
+      },
+    }),
+  },
+} satisfies Record<string, Dialect>;
+
+export type DialectName = keyof typeof DIALECTS;
+
+export const isDialect = (name: string | undefined): name is DialectName => Object.hasOwn(DIALECTS, name ?? "");
+
+/** A conversation's text. Tool calls are left out, since an API refuses one that lacks its result or its signature. */
+export function saidIn(turns: readonly Turn[]): Pick<Chat, "history" | "fresh"> {
+  // The message of a run that failed before its first word is usually sent again.
+  const answered = turns.filter((turn) => hasRun(turn) && !(turn.status === "failed" && turn.parts.length === 0));
+  const history = answered.flatMap(textOf);
+  // Some APIs want the user to speak first.
+  const first = history.findIndex(({ role }) => role === "user");
+  return {
+    history: first < 0 ? [] : history.slice(first),
+    fresh: turns.filter((turn) => !hasRun(turn)).flatMap(textOf),
+  };
+}
+
+function textOf({ input = [], parts }: Turn): Said[] {
+  const asked = input.map(({ text }): Said => ({ role: "user", content: text }));
+  const written = parts.flatMap((part): Said[] =>
+    part.type === "text" ? [{ role: part.role === "user" ? "user" : "assistant", content: part.text }] : [],
+  );
+  return [...asked, ...written].filter(({ content }) => content.trim());
+}
