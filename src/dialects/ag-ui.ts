@@ -157,7 +157,9 @@ function startCall(event: Json, { calls }: Composer): CallSlot {
 }
 
 function noteSnapshot(last: Json | undefined, composer: Composer | undefined): void {
-  if (composer) stateOf(composer).snapshotText = last?.role === "assistant" ? str(last.content) : undefined;
+  if (!composer) return;
+  const isNew = last?.role === "assistant" && !composer.steps.run?.messages.has(id(last.id) ?? "");
+  stateOf(composer).snapshotText = isNew ? str(last.content) : undefined;
 }
 
 function finish({ outcome: given, usage, result }: Json, composer: Composer): void {

@@ -105,7 +105,7 @@ function readChunk(frame: Frame, composer: Composer): void {
     const lane = int(candidate.index) ?? 0;
     const parts = partsOf(candidate);
     for (const part of parts) readPart(part, lane, composer);
-    if (candidate.groundingMetadata || candidate.citationMetadata) {
+    if (obj(candidate.groundingMetadata).groundingChunks || candidate.citationMetadata) {
       composer.messages.cite(lane, readSources(candidate, composer.messages.textOf(lane)));
     }
     const ending = readEnding(candidate);

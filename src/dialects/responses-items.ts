@@ -4,6 +4,7 @@ import { id, int, type Json, list, str } from "../base/json.ts";
 import type { MessageDelta } from "../events/types.ts";
 import { type Composer, perResponse } from "../normalize/composer.ts";
 import { digest } from "../normalize/digest.ts";
+import type { Messages } from "../normalize/messages.ts";
 import { passOnPart, warnOfUnplaced } from "../normalize/plain.ts";
 import { isUnreadPart, joinContent, readContent } from "../normalize/shapes.ts";
 import type { Ending, Item } from "../normalize/turn.ts";
@@ -38,7 +39,7 @@ function addItem(fields: Omit<Item, "key">, composer: Composer): Item {
   const items = itemsOf(composer);
   const item = { ...fields, key: `item/${items.length}` };
   items.push(item);
-  if (item.sort === "message") composer.messages.announce(item.key, { messageId: item.id, held: true });
+  if (item.sort === "message") announce(item, composer.messages);
   return item;
 }
 
@@ -117,13 +118,17 @@ export function askConsent(request: Json, composer: Composer): void {
 }
 
 export function write(place: Item, delta: MessageDelta, { messages }: Composer): void {
-  // Text after a message's end opens another message.
-  if (place.closed) {
-    if (!delta.text && !messages.has(place.key)) return;
-    messages.announce(place.key, { held: true });
+  const isOpen = messages.has(place.key);
+  if (!isOpen && place.closed && !delta.text) messages.cite(0, delta.citations ?? []);
+  else {
+    // Text after a message's end opens another message.
+    if (!isOpen) announce(place, messages);
+    messages.write(0, delta, place.key);
   }
-  messages.write(0, delta, place.key);
 }
+
+const announce = ({ key, id: messageId }: Item, messages: Messages): void =>
+  messages.announce(key, { messageId, held: true });
 
 function completeMessage(item: Json, place: Item, composer: Composer, ending?: Ending): void {
   const { messages, out } = composer;
@@ -140,6 +145,7 @@ function completeMessage(item: Json, place: Item, composer: Composer, ending?: E
     if (!messages.has(place.key) && !(repeats && text.length > closed.length)) return;
     if (repeats) content = [{ index: 0, text: text.slice(closed.length) }];
   }
+  announce(place, messages);
   const text = messages.complete(place.key, content, isCutShort ? ending : undefined);
   place.closed = { length: closed.length + text.length, digest: digest(text, closed.digest) };
 }

@@ -100,7 +100,7 @@ export class Messages {
       const step = this.#steps.open("message_creation", lane, { ...announced, key: other });
       if (other === key) return step;
     }
-    return this.#steps.open("message_creation", lane, { key });
+    return this.#steps.open("message_creation", lane, { key, held: key !== undefined || undefined });
   }
 
   #sendCitations(step: OpenStep): void {

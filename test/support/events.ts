@@ -30,9 +30,9 @@ export function pipeline(options?, earlier: any[] = []) {
     get warnings() {
       return [...normalizer.warnings];
     },
-    /** Reads a whole response, and fails a run that it leaves unfinished, as an ingest does. */
+    /** Reads a whole response, and fails a run that it leaves unfinished, as an ingest does. `null` names no dialect. */
     respond(chunks, dialect = "auto") {
-      normalizer.begin(dialect);
+      normalizer.begin(dialect ?? undefined);
       feed(chunks);
       normalizer.end({ final: true });
       for (const run of normalizer.runs.open.values())
@@ -111,3 +111,10 @@ export const payloadsOf = (bytes): any[] =>
     .split(/\r?\n/)
     .filter((line) => line.startsWith("data: {"))
     .map((line) => JSON.parse(line.slice(6)));
+
+/** The last run of a stream that is read as an ingest reads it. */
+export const runOf = (chunks, dialect?) => transcriptOf(ingest(chunks, dialect).events).at(-1);
+
+export const callsOf = (run) => run.parts.flatMap((part) => part.call ?? []);
+
+export const textsOf = (run, type = "text") => run.parts.filter((part) => part.type === type).map((part) => part.text);

@@ -297,3 +297,41 @@ export const TURNS = {
 };
 
 export const ALL_TURNS = { ...TURNS, gemini: geminiTurn, "ai-sdk": aiSdkTurn, "ag-ui": agUiTurn };
+
+/** A Responses stream of these events, each a type without `response.` and its fields. It ends with `last`. */
+export function responseOf(events, last: object | null = {}, first = {}) {
+  const ending = last ? [["completed", { response: { id: "resp_1", output: [], ...first, ...last } }]] : [];
+  return [["created", { response: { id: "resp_1", ...first } }], ...events, ...ending].map(([type, fields], at) =>
+    typed({ type: `response.${type}`, sequence_number: at, ...fields }),
+  );
+}
+
+/** A chat completion of these deltas. */
+export const chatOf = (deltas, finish_reason = "stop", more = {}) => [
+  ...deltas.map((delta) => chatChunk([{ index: 0, delta }], more)),
+  chatChunk([{ index: 0, delta: {}, finish_reason }], more),
+  unnamed("[DONE]"),
+];
+
+/** An Anthropic message of these blocks, each followed by its deltas. */
+export const anthropicOf = (blocks, ending = {}, message = {}) =>
+  [
+    { type: "message_start", message: { id: "msg_1", ...message } },
+    ...blocks.flatMap(([content_block, ...deltas], index) => [
+      { type: "content_block_start", index, content_block },
+      ...deltas.map((delta) => ({ type: "content_block_delta", index, delta })),
+      { type: "content_block_stop", index },
+    ]),
+    { type: "message_delta", delta: { stop_reason: "end_turn", ...ending } },
+    { type: "message_stop" },
+  ].map(typed);
+
+export const aiSdkOf = (chunks, finishReason = "stop", messageId = "ui_1") =>
+  [{ type: "start", messageId }, ...chunks, { type: "finish", finishReason }, "[DONE]"].map(unnamed);
+
+export const agUiOf = (events, finished = {}, runId = "agui_1") =>
+  [
+    { type: "RUN_STARTED", threadId: "t", runId },
+    ...events,
+    { type: "RUN_FINISHED", threadId: "t", runId, ...finished },
+  ].map(unnamed);

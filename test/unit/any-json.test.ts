@@ -4,7 +4,7 @@ import { compact } from "../../src/events/compact.ts";
 import { EVERYTHING } from "../../src/events/filter.ts";
 import { UiWriter } from "../../src/formats/ui-writer.ts";
 import { normalize, transcriptOf } from "../support/events.ts";
-import { azure, frame, TURNS } from "../support/frames.ts";
+import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 
 const turn = {
   think: ["a"],
@@ -37,7 +37,7 @@ function* pathsIn(value, path = []) {
 const replaced = (value, [key, ...rest], by) =>
   key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
 
-it.each(Object.entries(TURNS))("takes any JSON in any field of %s, and goes on", (dialect, write) => {
+it.each(Object.entries(ALL_TURNS))("takes any JSON in any field of %s, and goes on", (dialect, write) => {
   const frames = [...write(turn), ...write({ id: "second", say: ["d"] })];
   const places = frames.flatMap((text, index) => {
     const json = /^data: (\{.*)$/m.exec(text)?.[1];

@@ -1,7 +1,9 @@
+import { isUtf8 } from "node:buffer";
 import * as fc from "fast-check";
 import { describe, expect, it } from "vitest";
+import { Decoder } from "../../src/normalize/decoder.ts";
 import { captures, cutAtRandom, kindsOf, normalize } from "../support/events.ts";
-import { azure, frame, TURNS } from "../support/frames.ts";
+import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 
 const MiB = 2 ** 20;
 const own = azure().text(["Grüße ", "😀", "a\r\nb"]).join("");
@@ -32,14 +34,15 @@ describe.each([{ name: "own fixture", bytes: Buffer.from(own) }, ...captures("az
 
 it("gives the same events for any chunking", () => {
   const turn = { think: ["é"], say: ["😀", "\r"], calls: [{ id: "c", name: "f", arguments: "{}" }] };
-  const streams = fc.constantFrom(...Object.values(TURNS).map((write) => write(turn).join("")));
+  const streams = fc.constantFrom(...Object.values(ALL_TURNS).map((write) => write(turn).join("")));
   const property = fc.property(
     streams,
     fc.constantFrom(...Object.values(SPELLINGS)),
     fc.integer({ min: 1, max: 1e6 }),
     fc.constantFrom(1, 3, 40, 900),
     (text, spell, seed, longest) => {
-      expect(normalize(cutAtRandom(spell(text), seed, longest))).toEqual(normalize(text));
+      const auto = { dialect: "auto" };
+      expect(normalize(cutAtRandom(spell(text), seed, longest), auto)).toEqual(normalize(text, auto));
     },
   );
   fc.assert(property, { seed: 1, numRuns: 200 });
@@ -82,4 +85,15 @@ it.each([
   expect(
     kindsOf(normalize([frame("deep", "[".repeat(depth) + "]".repeat(depth)), frame("next", `"${"[".repeat(99)}"`)])),
   ).toEqual([kind, "unknown.next"]);
+});
+
+it("decodes as the platform does, and tells bad bytes from a U+FFFD that was sent", () => {
+  const pieces = fc.constantFrom([0x61], [0xc3, 0xa9], [0xef, 0xbf, 0xbd], [0xef, 0xbb, 0xbf], [0xef, 0xbf], [0xff]);
+  const property = fc.property(fc.array(pieces), fc.integer({ min: 1, max: 1e6 }), (middle, seed) => {
+    const bytes = Buffer.from([0x61, 0x61, ...middle.flat(), 0x61]);
+    const decoder = new Decoder();
+    const text = cutAtRandom(bytes, seed, 4).map((chunk) => decoder.decode(chunk));
+    expect([text.join(""), decoder.malformed]).toEqual([new TextDecoder().decode(bytes), !isUtf8(bytes)]);
+  });
+  fc.assert(property, { seed: 6, numRuns: 500 });
 });
