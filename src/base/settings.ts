@@ -1,6 +1,6 @@
 import * as z from "zod/mini";
 import { MiB } from "./limits.ts";
-import { STREAM_PATTERN } from "./stream-id.ts";
+import { OVERVIEW_STREAM, STREAM_PATTERN } from "./stream-id.ts";
 import { validate } from "./validate.ts";
 
 /** A Worker's variables and secrets. Any name can occur, since `UPSTREAMS` names its own secrets. */
@@ -21,7 +21,12 @@ export const variable = <T>(schema: z.ZodMiniType<T>, fallback: T): z.ZodMiniTyp
 const count = (fallback: number): z.ZodMiniType<number> =>
   variable(z.coerce.number().check(z.int(), z.positive()), fallback);
 
-const seconds = (fallback: number): z.ZodMiniType<number> => variable(z.coerce.number().check(z.positive()), fallback);
+export const seconds = (fallback: number): z.ZodMiniType<number> =>
+  variable(z.coerce.number().check(z.positive()), fallback);
+
+/** A TOML boolean, or the same as text. */
+const flag = (fallback: boolean): z.ZodMiniType<boolean> =>
+  readAs((value) => String(value ?? "").trim() || undefined, z.stringbool(), fallback);
 
 /** A TOML list, or a string with commas or spaces between the items. */
 export function listOf(item: z.ZodMiniType<string>, fallback: string[]): z.ZodMiniType<string[]> {
@@ -30,9 +35,14 @@ export function listOf(item: z.ZodMiniType<string>, fallback: string[]): z.ZodMi
   return readAs(split, z.array(item), fallback);
 }
 
-export const streamPattern = z
+const EXPECTED_PATTERN = 'expected a stream id, or a prefix that ends in "*"';
+
+export const streamPattern = z.string().check(z.regex(STREAM_PATTERN, EXPECTED_PATTERN));
+
+/** Only a token can name the overview. */
+export const tokenPattern = z
   .string()
-  .check(z.regex(STREAM_PATTERN, 'expected a stream id, or a prefix that ends in "*"'));
+  .check(z.regex(new RegExp(`${STREAM_PATTERN.source}|^${OVERVIEW_STREAM}$`), EXPECTED_PATTERN));
 
 const origin = z.string().check(
   z.regex(/^(\*|[a-z][a-z0-9+.-]*:\/\/[^/*]+\/?)$/i, 'expected "*" or an origin such as https://app.example.com'),
@@ -51,6 +61,7 @@ const SETTINGS = z.object({
   UPSTREAM_SILENCE_SECONDS: seconds(300),
   SUBSCRIBER_STALL_SECONDS: seconds(60),
   FOLLOW_LINGER_SECONDS: seconds(60),
+  OVERVIEW: flag(true),
 });
 
 export type Settings = z.infer<typeof SETTINGS>;

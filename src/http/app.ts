@@ -2,8 +2,8 @@ import { Hono } from "hono";
 import { RelayError } from "../base/errors.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
-import { STREAM_ID } from "../base/stream-id.ts";
-import { requireAccess } from "./auth.ts";
+import { OVERVIEW_STREAM, STREAM_ID } from "../base/stream-id.ts";
+import { requireAccess, rightsOf } from "./auth.ts";
 import { dashboard } from "./dashboard.ts";
 import { answerError } from "./errors.ts";
 import { openApiDocument } from "./openapi.ts";
@@ -18,16 +18,28 @@ import { isPower } from "./tokens.ts";
 
 const OPERATIONS = [...commands, ...reads, proxy, ...service];
 
+async function admit({ access }: Operation, c: RelayContext, stream: string | undefined): Promise<void> {
+  await requireAccess(c, stream ?? "", access);
+  if (stream !== undefined && !STREAM_ID.test(stream)) {
+    throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
+  }
+}
+
+/** Whoever may read the overview may also see its status. */
+async function admitToOverview({ access, method }: Operation, c: RelayContext): Promise<void> {
+  if (access === "read") return;
+  if (method === "get") return void (await rightsOf(c, OVERVIEW_STREAM));
+  await requireAccess(c, OVERVIEW_STREAM, access);
+  throw new RelayError("forbidden", `Only the relay writes to ${OVERVIEW_STREAM}. It can be read like any stream.`);
+}
+
 async function perform(operation: Operation, c: RelayContext): Promise<Response> {
   if (operation.access !== "open") {
     secretsOf(c.env);
     settingsOf(c.env);
   }
   const stream = operation.path.includes(":id") ? c.req.param("id") : undefined;
-  await requireAccess(c, stream ?? "", operation.access);
-  if (stream !== undefined && !STREAM_ID.test(stream)) {
-    throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
-  }
+  await (stream === OVERVIEW_STREAM ? admitToOverview(operation, c) : admit(operation, c, stream));
   const query = operation.query && readQuery(c, operation.query);
   const body = operation.body && (await readJson(c, operation.body));
   const response = await operation.handle(c, { stream: stream ?? "", query, body });

@@ -1,7 +1,7 @@
 import { errors, jwtVerify, SignJWT } from "jose";
 import * as z from "zod/mini";
 import { RelayError } from "../base/errors.ts";
-import { streamPattern } from "../base/settings.ts";
+import { tokenPattern } from "../base/settings.ts";
 import { validate } from "../base/validate.ts";
 import { type Filter, parseFilter } from "../events/filter.ts";
 import type { Secrets } from "./secrets.ts";
@@ -14,7 +14,7 @@ export type Power = (typeof POWERS)[number];
 export const isPower = (name: string): name is Power => POWERS.some((power) => power === name);
 
 export const GRANT = {
-  stream: streamPattern,
+  stream: tokenPattern,
   kinds: z.optional(z.array(z.string().check(z.regex(/[^\s,]/, "expected a kind"))).check(z.minLength(1))),
   raw: z.optional(z.boolean()),
   can: z.optional(z.array(z.enum(POWERS))),

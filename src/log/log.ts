@@ -62,6 +62,12 @@ export class Log {
     return this.exists ? lastUsed + this.#settings.RETAIN_SECONDS * 1000 : undefined;
   }
 
+  /** The size of the batches that end after `seq`. */
+  bytesAfter(seq: number): number {
+    const { lastSeq = 0, endByte = 0 } = this.#newest ?? {};
+    return seq < lastSeq ? endByte - (this.#tables.findSpan(seq)?.startByte ?? endByte) : 0;
+  }
+
   document<T>(name: string): T | undefined {
     return this.exists ? this.#readDocument(name) : undefined;
   }

@@ -24,6 +24,7 @@ export class LogWriter {
   readonly #tracked = new Map<string, { read: () => string; stored: string | undefined }>();
   #pending: Entry[] = [];
   #staged: Record<string, string> = {};
+  readonly #waiting: (() => void)[] = [];
   #isFlooded = false;
   #closedBy: RelayError | undefined;
 
@@ -60,6 +61,17 @@ export class LogWriter {
     this.assertOpen();
   }
 
+  /** Stores the changed documents: with the batch that is gathering, or else now. */
+  commitSoon(): void {
+    if (this.#pending.length === 0) this.commit();
+  }
+
+  /** Resolves when all that was appended is stored, without hurrying the batch. */
+  async stored(): Promise<void> {
+    if (this.#pending.length && !this.#closedBy) await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    this.assertOpen();
+  }
+
   /** Stores and sends the pending events, if there are any. A failure goes to `onFailure`. */
   flush(): void {
     if (this.#pending.length) this.#write(false);
@@ -74,10 +86,15 @@ export class LogWriter {
 
   close(reason: RelayError): void {
     this.#closedBy = reason;
+    this.#release();
   }
 
   assertOpen(): void {
     if (this.#closedBy) throw this.#closedBy;
+  }
+
+  #release(): void {
+    for (const resolve of this.#waiting.splice(0)) resolve();
   }
 
   #write(renews: boolean): void {
@@ -98,5 +115,6 @@ export class LogWriter {
       return;
     }
     this.#hooks.onStored(entries);
+    this.#release();
   }
 }

@@ -11,6 +11,7 @@ import { cursorAt, NOWHERE, type Position } from "../fanout/backlog.ts";
 import { Connections } from "../fanout/connections.ts";
 import { EdgeLinks } from "../fanout/edges/edge-links.ts";
 import { NO_ROOM } from "../fanout/edges/wire.ts";
+import type { Report } from "../fanout/outbox/overview.ts";
 import { type ReadRequest, readOnce } from "../fanout/read-once.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import type { Entry } from "../log/entry.ts";
@@ -91,6 +92,11 @@ export class Hub extends DurableObject<RelayEnv> {
     await attempt(() => this.#input.commands.notePassedOn(pathname, fromPortable(body)));
   }
 
+  /** Other Hubs call this on `@overview`. */
+  report(reports: Report[], mayRepeat: boolean): Promise<void> {
+    return this.#input.overview.add(reports, mayRepeat);
+  }
+
   /** A Worker of the release before can call this for some minutes after a deploy. */
   history(subscription: Subscription, limit: number): string {
     return this.read({ type: "history", subscription, limit });
@@ -112,6 +118,7 @@ export class Hub extends DurableObject<RelayEnv> {
   async erase(reason: EndReason = "stream_deleted"): Promise<void> {
     // Whatever keeps the upstream from being told must not keep the stream from being deleted.
     await this.#input.source.abandon?.().catch(() => {});
+    this.#input.outboxes.finish();
     this.#input.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
     const erased = this.#log.erase();
     this.#alarm.forget();
@@ -124,8 +131,8 @@ export class Hub extends DurableObject<RelayEnv> {
   override async alarm(): Promise<void> {
     this.#alarm.forget();
     this.#connections.fanout.endExpired();
-    if (Date.now() >= (this.#log.expiresAt ?? Infinity)) await this.erase("stream_expired");
-    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#input.source.wake());
+    if (Date.now() >= (this.#expiresAt ?? Infinity)) await this.erase("stream_expired");
+    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#input.wake());
     this.#schedule();
   }
 
@@ -144,6 +151,11 @@ export class Hub extends DurableObject<RelayEnv> {
 
   get #hasAudience(): boolean {
     return this.#connections.size + this.#edges.size > 0;
+  }
+
+  /** A stream outlives its time for as long as deliveries are being tried. */
+  get #expiresAt(): number | undefined {
+    return this.#input.outboxes.dueAt ? undefined : this.#log.expiresAt;
   }
 
   get #restsUntil(): number {
@@ -193,6 +205,7 @@ export class Hub extends DurableObject<RelayEnv> {
     if (entries.length) this.#counters.batches++;
     this.#connections.fanout.advance(position, entries);
     this.#edges.broadcast(entries);
+    this.#input.outboxes.onStored(entries);
     this.#schedule();
     for (const { kind, seq } of entries) {
       if (isTerminal(kind) || kind === "stream.error") logEvent("info", kind, { stream: this.#stream, seq });
@@ -216,10 +229,10 @@ export class Hub extends DurableObject<RelayEnv> {
   }
 
   #schedule(): void {
-    const { dueAt } = this.#input.source;
+    const { dueAt } = this.#input;
     const next = earliest(
       dueAt && Math.max(dueAt, this.#restsUntil),
-      this.#log.expiresAt,
+      this.#expiresAt,
       this.#connections.fanout.nextExpiry,
     );
     this.#alarm.ringBy(next, { durable: this.#log.exists });

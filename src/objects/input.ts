@@ -1,7 +1,9 @@
 import { RelayError } from "../base/errors.ts";
-import { settingsOf, type Vars } from "../base/settings.ts";
+import { settingsOf } from "../base/settings.ts";
+import { earliest } from "../base/time.ts";
 import type { Position } from "../fanout/backlog.ts";
 import { type Audience, Batcher } from "../fanout/batcher.ts";
+import { OverviewLog } from "../fanout/outbox/overview-log.ts";
 import { FeedReader } from "../feeds/feed-reader.ts";
 import type { Log } from "../log/log.ts";
 import { LogWriter, type WriterHooks } from "../log/writer.ts";
@@ -13,6 +15,8 @@ import { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
 import { upstreamFollowedBy } from "../upstream/config.ts";
 import { Upstream } from "../upstream/upstream.ts";
+import type { RelayEnv } from "./env.ts";
+import { Outboxes } from "./outboxes.ts";
 
 export interface InputHooks extends Omit<WriterHooks, "onPending"> {
   audience(): Audience;
@@ -25,18 +29,23 @@ export class Input {
   readonly writer: LogWriter;
   readonly runLog: RunLog;
   readonly source: Source;
+  readonly outboxes: Outboxes;
+  /** In use on `@overview` only. */
+  readonly overview: OverviewLog;
   /** The name of the upstream that this stream follows. */
   readonly followed: string | undefined;
   readonly #batcher: Batcher;
   readonly #commands: Commands | undefined;
   readonly #published: Receipts;
 
-  constructor(stream: string, log: Log, vars: Vars, hooks: InputHooks) {
+  constructor(stream: string, log: Log, vars: RelayEnv, hooks: InputHooks) {
     const feed = upstreamFollowedBy(vars, stream);
     const { BATCH_MS, FOLLOW_LINGER_SECONDS } = settingsOf(vars);
     this.#batcher = new Batcher(() => this.writer.flush(), hooks.audience, BATCH_MS);
     this.writer = new LogWriter(log, { ...hooks, onPending: (entries) => this.#batcher.add(entries) });
     this.runLog = new RunLog(this.writer, feed !== undefined);
+    this.outboxes = new Outboxes(stream, this.runLog, vars, hooks.keepAlive);
+    this.overview = new OverviewLog(this.writer);
     this.followed = feed?.name;
     this.#published = new Receipts(this.writer, "published");
     if (feed) {
@@ -63,6 +72,16 @@ export class Input {
       ? { after: askedAfter, active: false }
       : latest && { after: latest.after, startsAfter: latest.startsAfter, active: latest.active };
     return { ...this.writer.log.bounds, run };
+  }
+
+  get dueAt(): number | undefined {
+    return earliest(this.source.dueAt, this.outboxes.dueAt);
+  }
+
+  /** An alarm has rung. */
+  wake(): void {
+    this.outboxes.wake();
+    this.source.wake();
   }
 
   publish(events: Published[], once: Attempt): Promise<Taken> {

@@ -12,6 +12,15 @@ import type { Input } from "./input.ts";
 const count = z.int().check(z.nonnegative());
 const sinceWaking = (what: string): z.ZodMiniType<number> => described(count, `${what}, since the object last woke.`);
 
+const LAST_ERROR = z.optional(z.object({ code: z.string(), message: z.string(), ts: z.number() }));
+
+const OUTBOX = z.object({
+  pending: described(count, "Events that are still to be delivered, counted up to 10,000."),
+  failures: described(count, "Tries that have failed since the last success."),
+  nextTryAt: described(z.optional(z.number()), "Milliseconds since 1970."),
+  lastError: LAST_ERROR,
+});
+
 export const STATUS = z.object({
   stream: z.string(),
   exists: z.boolean(),
@@ -42,8 +51,10 @@ export const STATUS = z.object({
     dialect: z.optional(z.enum(DIALECT_NAMES)),
     runId: z.optional(z.string()),
     warnings: described(z.optional(z.array(z.string())), "What the latest response held that no event carries."),
-    lastError: z.optional(z.object({ code: z.string(), message: z.string(), ts: z.number() })),
+    lastError: LAST_ERROR,
   }),
+  webhook: described(z.optional(OUTBOX), "Absent when no webhook is configured."),
+  overview: described(z.optional(OUTBOX), "This stream's reports to `@overview`. Absent with `OVERVIEW=false`."),
 });
 
 export type Status = z.infer<typeof STATUS>;
@@ -74,5 +85,6 @@ export function statusOf(
       warnings,
       lastError: (storageFailure?.ts ?? 0) > (lastError?.ts ?? 0) ? storageFailure : lastError,
     },
+    ...input.outboxes.status,
   };
 }

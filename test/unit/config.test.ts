@@ -82,6 +82,7 @@ describe("settings", () => {
       UPSTREAM_SILENCE_SECONDS: 300,
       SUBSCRIBER_STALL_SECONDS: 60,
       FOLLOW_LINGER_SECONDS: 60,
+      OVERVIEW: true,
     });
   });
 
