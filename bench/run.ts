@@ -28,6 +28,8 @@ export interface Plan {
 
 export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<Result[]> {
   const rows = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] as Outcome[] }));
+  // Bundling would disturb a row that is already running.
+  for (const { entry } of rows) await SYSTEMS[entry.system].bundle?.();
   const { repeats = [], together }: Scenario = SCENARIOS[scenario];
   // Taking turns spreads any drift in the machine's speed over all systems.
   for (let run = 1; run <= plan.runs; run++) {
@@ -44,7 +46,7 @@ export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<R
   for (const { entry, outcomes } of rows) {
     // The profiler costs CPU, so it gets a run that no figure comes from.
     const profiled = plan.profile && entry.system === "relay" ? await attempt(entry, true) : undefined;
-    const script = profiled && (await SYSTEMS.relay.bundle()).script;
+    const script = profiled && (await SYSTEMS.relay.bundle(true)).script;
     results.push({ ...entry, ...summarize(outcomes), profile: profiled?.profile, script });
   }
   return results;

@@ -43,9 +43,10 @@ export interface Workerd {
 }
 
 /** The relay as `wrangler deploy` uploads it. `entry` replaces the configuration's `main`, and `root` this project. */
-export async function bundleRelay(entry?: string, root = ROOT): Promise<Bundle> {
+export async function bundleRelay(entry?: string, { root = ROOT, readable = false } = {}): Promise<Bundle> {
   const folder = tempFolder();
   const args = ["deploy", ...(entry ? [entry] : []), "--config=wrangler.toml", "--dry-run", "--outdir", folder];
+  if (readable) args.push("--minify=false");
   await promisify(execFile)(process.execPath, [join(ROOT, "node_modules/wrangler/bin/wrangler.js"), ...args], {
     cwd: root,
     env: { ...process.env, WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", WRANGLER_LOG_PATH: folder },

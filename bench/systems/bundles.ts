@@ -32,7 +32,7 @@ export function bundleVersion(version: string): Promise<Bundle> {
     cpSync(version, copy, { recursive: true, filter: (path) => !["node_modules", ".git"].includes(basename(path)) });
   } else execFileSync("tar", ["-x", "-C", copy], { input: archiveOf(version) });
   symlinkSync(join(ROOT, "node_modules"), join(copy, "node_modules"));
-  return bundleRelay(undefined, copy);
+  return bundleRelay(undefined, { root: copy });
 }
 
 function archiveOf(revision: string): Buffer {

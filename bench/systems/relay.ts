@@ -35,7 +35,8 @@ export interface RelayServer extends Agent {
 }
 
 export interface RelaySystem extends System {
-  bundle(): Promise<Bundle>;
+  /** A profile needs a `readable` bundle, with its names. */
+  bundle(readable?: boolean): Promise<Bundle>;
   start(launch: Launch): Promise<RelayServer>;
 }
 
@@ -43,7 +44,8 @@ export const isRelay = (server: Server): server is RelayServer => "status" in se
 
 export const streamId = (stream: number): string => `bench-${stream}`;
 
-async function startRelay(bundle: Bundle, { streams, inspector, metered, vars }: Launch): Promise<RelayServer> {
+async function startRelay(bundle: Bundle, launch: Launch): Promise<RelayServer> {
+  const { streams, profile, inspector = profile, metered, vars } = launch;
   await using parts = new AsyncDisposableStack();
   const upstream = parts.use(await startUpstream());
   const UPSTREAMS = { agent: { url: upstream.origin, dialect: "azure-agents" } };
@@ -83,19 +85,23 @@ async function startRelay(bundle: Bundle, { streams, inspector, metered, vars }:
   };
 }
 
-function relaySystem(label: string, bundle: () => Promise<Bundle>, vars = {}): RelaySystem {
+function relaySystem(label: string, bundle: RelaySystem["bundle"], vars = {}): RelaySystem {
   return {
     label,
     transports: ["sse", "ws"],
     bundle,
-    start: async (launch) => startRelay(await bundle(), { ...launch, vars: { ...vars, ...launch.vars } }),
+    start: async (launch) => startRelay(await bundle(launch.profile), { ...launch, vars: { ...vars, ...launch.vars } }),
   };
 }
 
-let current: Promise<Bundle> | undefined;
+const current = new Map<boolean, Bundle>();
 let against: Bundle | undefined;
 
-export const relay = relaySystem("relay", () => (current ??= bundleRelay()));
+export const relay = relaySystem("relay", async (readable = false) => {
+  const bundle = current.get(readable) ?? (await bundleRelay(undefined, { readable }));
+  current.set(readable, bundle);
+  return bundle;
+});
 
 export const unbatched = relaySystem("relay, `BATCH_MS=0`", relay.bundle, { BATCH_MS: 0 });
 

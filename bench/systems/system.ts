@@ -18,6 +18,7 @@ export interface Launch {
   /** How many streams are in the middle of a run when the server has started. */
   streams: number;
   inspector?: boolean;
+  profile?: boolean;
   /** Counts what Cloudflare bills, which costs a little CPU. */
   metered?: boolean;
   vars?: Record<string, unknown>;

@@ -10,7 +10,7 @@ const ANSWERS_TIMED = 5;
 /** The relay's own work for a delta: answers that arrive all at once are read, normalized and stored. */
 export function deltas(dialect: keyof typeof ANSWERS): RelayTrial {
   return async ({ system, profile }) => {
-    await using relay = await system.start({ streams: 0, inspector: profile });
+    await using relay = await system.start({ streams: 0, profile });
     const answer = ANSWERS[dialect](DELTAS).join("");
     let streams = 0;
 

@@ -34,7 +34,7 @@ export function fanOut(workload: Workload): Trial {
   const { streams = 1, warmUp = { events: 1 } } = workload;
   return async ({ system, transports, profile }) => {
     await using audience = startGenerator();
-    await using server = await system.start({ streams, inspector: profile || Boolean(workload.stalled) });
+    await using server = await system.start({ streams, profile, inspector: profile || Boolean(workload.stalled) });
     const relay = isRelay(server) ? server : undefined;
     const feed = new Feed(server, streams);
     if (!server.hasRead) await seat(audience, server, transports, workload);

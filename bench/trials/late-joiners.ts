@@ -17,7 +17,7 @@ export function lateJoiners(crowd: Crowd): RelayTrial {
   return async ({ system, transports, profile }) => {
     await using live = startGenerator();
     await using late = startGenerator();
-    await using relay = await system.start({ streams: 1, inspector: profile });
+    await using relay = await system.start({ streams: 1, profile });
     const feed = new Feed(relay);
     const seats = seatsAt(relay, transports);
     await live.call("join", seats, crowd.readers);

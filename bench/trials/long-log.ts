@@ -18,7 +18,7 @@ export function longLog(size: number): RelayTrial {
   return async ({ system, transports, profile }) => {
     await using live = startGenerator();
     await using visitor = startGenerator();
-    await using relay = await system.start({ streams: 1, inspector: true, vars: { BATCH_MS: 0 } });
+    await using relay = await system.start({ streams: 1, profile, inspector: true, vars: { BATCH_MS: 0 } });
     const feed = new Feed(relay);
     const fromStart = seatsAt(relay, transports);
     await live.call("join", fromStart, 1);

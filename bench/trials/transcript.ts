@@ -8,7 +8,7 @@ const LAST_RUNS = 20;
 /** Times `GET /transcript` on a conversation of so many runs. */
 export function transcript(runs: number): RelayTrial {
   return async ({ system, profile }) => {
-    await using relay = await system.start({ streams: 0, inspector: profile });
+    await using relay = await system.start({ streams: 0, profile });
     const stream = streamId(0);
     for (let run = 0; run < runs; run++)
       await relay.request(`${stream}/ingest`, numbered(wholeRun(DELTAS_PER_RUN), run));

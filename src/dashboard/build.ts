@@ -3,6 +3,7 @@
 import { createHash } from "node:crypto";
 import { mkdir, readFile, rename, writeFile } from "node:fs/promises";
 import { fileURLToPath } from "node:url";
+import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 
 const here = (path: string): URL => new URL(path, import.meta.url);
@@ -59,5 +60,10 @@ const html = `<!doctype html>
 <script type="module">${script}</script>
 ${licences.join("")}`;
 
-const page = { html, scriptHash: sha256(script), styleHash: sha256(style) };
+// Every start of the Worker reads this string, and few serve it.
+const page = {
+  gzipped: gzipSync(html, { level: 9 }).toString("base64"),
+  scriptHash: sha256(script),
+  styleHash: sha256(style),
+};
 await replace(OUTPUT, `export const page = ${JSON.stringify(page)};\n`);

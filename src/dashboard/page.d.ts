@@ -1,2 +1,2 @@
-/** What `build.ts` writes. The hashes are base64 SHA-256 digests of the page's inline script and style. */
-export declare const page: { html: string; scriptHash: string; styleHash: string };
+/** What `build.ts` writes, in base64: the page, and the SHA-256 digests of its inline script and style. */
+export declare const page: { gzipped: string; scriptHash: string; styleHash: string };
