@@ -4,7 +4,7 @@ import { isOurs, SYSTEMS, type SystemName } from "./systems/index.ts";
 import { type Figures, median, type Outcome, type Transports, type Trial, transportsOf } from "./trials/trial.ts";
 
 /** Rows that run together start this far apart, so that their busy moments do not meet. */
-const APART_MS = 4000;
+const APART_MS = 5000;
 
 /** One row of a scenario's table. */
 export interface Entry {

@@ -104,8 +104,8 @@ const EVERYDAY = {
     title: "A transcript of runs with 20 deltas each",
     systems: ["relay"],
     transports: ["sse"],
-    variants: { "200 runs": transcript(200), "2,000 runs": transcript(2000) },
-    columns: ["transcriptMs", "lastRunsMs"],
+    variants: { "": transcript },
+    columns: ["shortMs", "longMs", "shortLastMs", "longLastMs"],
   },
   compact: {
     title: "`compact=live` for 1,000 subscribers, 100 events a second",

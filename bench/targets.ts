@@ -12,6 +12,8 @@ export interface Target {
   figure: keyof Figures;
   /** How the other row differs. */
   against?: Partial<Entry>;
+  /** What is taken from the other row, if not `figure`. */
+  otherFigure?: keyof Figures;
   /** Compares by difference instead of by ratio. */
   difference?: true;
   bound: "at most" | "at least";
@@ -43,7 +45,7 @@ const overDirect = (ms: number) => ({ against: { system: "direct" }, difference:
 
 const ordinary = relayIn("ordinary", "sse");
 const moments = relayIn("moments", "sse");
-const longTranscript = { row: relayIn("transcript", "sse", "2,000 runs"), against: { variant: "200 runs" } };
+const transcript = { row: relayIn("transcript", "sse"), against: {} };
 
 const EVERYDAY: Target[] = [
   {
@@ -88,8 +90,20 @@ const EVERYDAY: Target[] = [
       ...NO_WORSE,
     }),
   ),
-  { claim: "Transcript of 2,000 runs against 200", ...longTranscript, figure: "transcriptMs", ...atMost(10) },
-  { claim: "The same with `limit=20`", ...longTranscript, figure: "lastRunsMs", ...atMost(1.5) },
+  {
+    claim: "Transcript of 2,000 runs against 200",
+    ...transcript,
+    figure: "longMs",
+    otherFigure: "shortMs",
+    ...atMost(10),
+  },
+  {
+    claim: "The same with `limit=20`",
+    ...transcript,
+    figure: "longLastMs",
+    otherFigure: "shortLastMs",
+    ...atMost(1.5),
+  },
   {
     claim: "3 MB to 100 WebSockets: memory added",
     row: relayIn("large", "ws"),
@@ -197,7 +211,7 @@ export function judge(results: Result[]): Verdict[] {
     const ours = find(target.row);
     const other = find({ ...target.row, ...target.against });
     if (!ours || !other) return [];
-    const measured = compare(target, ours.figures[target.figure], other.figures[target.figure]);
+    const measured = compare(target, ours.figures[target.figure], other.figures[target.otherFigure ?? target.figure]);
     const whole = [ours, other].every(({ system, problem }) => !isOurs(system) || !problem);
     const within =
       measured !== undefined && (target.bound === "at most" ? measured <= target.limit : measured >= target.limit);

@@ -28,7 +28,10 @@ export const moments: Trial = async ({ system, transports }) => {
   async function delayOf(play: (stream: number, stamped: () => string) => unknown): Promise<number> {
     const number = feed.published++;
     await audience.call("restart");
-    await forEachStream(STREAMS, (stream) => sleep(stream * APART_MS).then(() => play(stream, () => stamp(number))));
+    for (let stream = 0; stream < STREAMS; stream++) {
+      await play(stream, () => stamp(number));
+      await sleep(APART_MS);
+    }
     return (await feed.delivered(audience)).p50Ms;
   }
 

@@ -1,30 +1,39 @@
 import { numbered, wholeRun } from "../events.ts";
 import { streamId } from "../systems/relay.ts";
-import { medianOf, type RelayTrial } from "./trial.ts";
+import { median, type RelayTrial } from "./trial.ts";
 
 const DELTAS_PER_RUN = 20;
-const LAST_RUNS = 20;
+const RUNS = { short: 200, long: 2000, last: 20, perIngest: 100 };
+const ROUNDS = 11;
 
-/** Times `GET /transcript` on a conversation of so many runs. */
-export function transcript(runs: number): RelayTrial {
-  return async ({ system, profile }) => {
-    await using relay = await system.start({ streams: 0, profile });
-    const stream = streamId(0);
-    for (let run = 0; run < runs; run++)
-      await relay.request(`${stream}/ingest`, numbered(wholeRun(DELTAS_PER_RUN), run));
+/** Times `GET /transcript` on a short conversation and a long one. They take turns in one process. */
+export const transcript: RelayTrial = async ({ system, profile }) => {
+  await using relay = await system.start({ streams: 0, profile });
+  for (const runs of [RUNS.short, RUNS.long]) {
+    for (let first = 0; first < runs; first += RUNS.perIngest) {
+      const body = Array.from({ length: RUNS.perIngest }, (_, run) => numbered(wholeRun(DELTAS_PER_RUN), first + run));
+      await relay.request(`${streamId(runs)}/ingest`, body.join(""));
+    }
+  }
 
-    const timeOf = (query: string, expected: number) => async (): Promise<number> => {
-      const start = performance.now();
-      const { length } = (await relay.request<{ runs: unknown[] }>(`${stream}/transcript${query}`)).runs;
-      if (length !== expected) throw new Error(`a transcript had ${length} runs instead of ${expected}`);
-      return performance.now() - start;
-    };
+  async function timeOf(runs: number, limit?: number): Promise<number> {
+    const start = performance.now();
+    const answer = await relay.request<{ runs: unknown[] }>(`${streamId(runs)}/transcript?limit=${limit ?? ""}`);
+    if (answer.runs.length !== (limit ?? runs)) throw new Error(`a transcript had ${answer.runs.length} runs`);
+    return performance.now() - start;
+  }
 
-    await relay.inspector?.startProfile();
-    const figures = {
-      transcriptMs: await medianOf(7, timeOf("", runs)),
-      lastRunsMs: await medianOf(31, timeOf(`?limit=${LAST_RUNS}`, LAST_RUNS)),
-    };
-    return { figures, profile: await relay.inspector?.stopProfile() };
-  };
-}
+  async function compare(limit?: number): Promise<number[]> {
+    const [short, long]: [number[], number[]] = [[], []];
+    while (short.length < ROUNDS) {
+      short.push(await timeOf(RUNS.short, limit));
+      long.push(await timeOf(RUNS.long, limit));
+    }
+    return [median(short), median(long)];
+  }
+
+  await relay.inspector?.startProfile();
+  const [shortMs, longMs] = await compare();
+  const [shortLastMs, longLastMs] = await compare(RUNS.last);
+  return { figures: { shortMs, longMs, shortLastMs, longLastMs }, profile: await relay.inspector?.stopProfile() };
+};

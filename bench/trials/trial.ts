@@ -44,8 +44,10 @@ export const HEADINGS = {
   startMs: "CPU until the first response (ms)",
   firstObjectMs: "CPU until an object has answered (ms)",
   bundleKib: "bundle (KiB)",
-  transcriptMs: "whole transcript (ms)",
-  lastRunsMs: "`limit=20` (ms)",
+  shortMs: "200 runs (ms)",
+  longMs: "2,000 runs (ms)",
+  shortLastMs: "the last 20 of 200 (ms)",
+  longLastMs: "the last 20 of 2,000 (ms)",
   runsPerSecond: "runs a second",
   cpuMsPerRun: "CPU per run (ms)",
 };
