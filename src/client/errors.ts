@@ -1,5 +1,6 @@
 interface Details {
   status?: number;
+  upstreamStatus?: number;
   retryable?: boolean;
   retryAfter?: number;
   cause?: unknown;
@@ -12,6 +13,8 @@ export class ClientError extends Error {
   readonly code: string;
   /** The HTTP status, if the relay answered. */
   declare readonly status?: number;
+  /** The HTTP status with which the upstream refused the relay. */
+  declare readonly upstreamStatus?: number;
   /** Whether the same request can succeed later. */
   readonly retryable: boolean = false;
   /** The seconds that the relay asks to wait. */

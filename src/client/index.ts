@@ -15,6 +15,16 @@ export type {
   UserMessage,
 } from "../events/types.ts";
 export { isMessageEvent, isRunEvent, isStepEvent } from "../events/types.ts";
+export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } from "./calls.ts";
+export { approve, cancel, transcript } from "./calls.ts";
+export { type ChatConnection, connectChat } from "./chat/connect.ts";
 export { ClientError } from "./errors.ts";
 export { subscribe } from "./subscribe.ts";
-export type { Callbacks, ConnectionState, StreamEvent, SubscribeOptions, Subscription } from "./types.ts";
+export type {
+  Callbacks,
+  ConnectionState,
+  StreamAddress,
+  StreamEvent,
+  SubscribeOptions,
+  Subscription,
+} from "./types.ts";

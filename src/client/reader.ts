@@ -1,4 +1,5 @@
 import { isTerminal } from "../events/kinds.ts";
+import { tokenOf, urlOf } from "./address.ts";
 import { ClientError, passing } from "./errors.ts";
 import { request } from "./request.ts";
 import { backoff, sleep, unlessAborted } from "./retry.ts";
@@ -17,7 +18,6 @@ const HEALTHY_MS = 10_000;
 export class Reader implements Subscription {
   cursor: string | undefined;
   readonly #options: SubscribeOptions;
-  readonly #base: URL;
   readonly #transport: Transport;
   readonly #life = new AbortController();
   #connection = new AbortController();
@@ -31,8 +31,8 @@ export class Reader implements Subscription {
   constructor(options: SubscribeOptions) {
     const transport = TRANSPORTS[options.transport ?? "sse"];
     if (!transport) throw new ClientError("bad_options", '`transport` must be "sse" or "ws".');
-    if (!options.stream) throw new ClientError("bad_options", "`stream` is missing.");
-    this.#base = parseBase(options.url);
+    // A bad address throws here, and not in a later callback.
+    urlOf(options);
     this.#transport = transport;
     this.#options = options;
     this.#kinds = options.kinds ?? [];
@@ -47,8 +47,10 @@ export class Reader implements Subscription {
   /** Reconnects on both transports: a change within the connection would apply at a place that the reader is not at. */
   setFilter(kinds: readonly string[]): Promise<void> {
     const change = this.#filterChanges.then(async () => {
-      const url = this.#urlOf("history", { kinds: kinds.join(), after: "now", limit: 1 });
-      await (await request(url, await this.#getToken(), { signal: AbortSignal.timeout(this.#silenceMs) })).text();
+      const options = this.#options;
+      const url = urlOf(options, "history", { kinds, after: "now", limit: 1, raw: options.raw });
+      const init = { fetch: options.fetch, signal: AbortSignal.timeout(this.#silenceMs) };
+      await (await request(url, await tokenOf(options), init)).text();
       this.#kinds = kinds;
       this.#connection.abort();
     });
@@ -91,16 +93,31 @@ export class Reader implements Subscription {
 
   /** Returns why the connection ended, or nothing if this side ended it. */
   async *#readConnection(): AsyncGenerator<StreamEvent, ClientError | undefined> {
-    const { until, compact, onState } = this.#options;
+    const { until, compact, raw, run, thread, fetch, onState } = this.#options;
     const connection = new AbortController();
     const { signal } = connection;
     this.#connection = connection;
-    const urlOf = (route: string): URL =>
-      this.#urlOf(route, { kinds: this.#kinds.join(), after: this.cursor, until, compact, hello: true });
+    const urlOfRoute = (route: string): URL =>
+      urlOf(this.#options, route, {
+        kinds: this.#kinds,
+        after: this.cursor,
+        until,
+        compact,
+        raw,
+        run,
+        thread,
+        hello: true,
+      });
     let start: string | undefined;
     try {
-      this.#token = await this.#wait(this.#getToken());
-      const batches = this.#transport({ urlOf, token: this.#token, silenceMs: this.#silenceMs, signal });
+      this.#token = await this.#wait(tokenOf(this.#options));
+      const batches = this.#transport({
+        urlOf: urlOfRoute,
+        token: this.#token,
+        silenceMs: this.#silenceMs,
+        signal,
+        fetch,
+      });
       for (;;) {
         const { done, value } = await this.#wait(batches.next());
         if (done) return passing("network", "The connection to the relay closed");
@@ -123,7 +140,8 @@ export class Reader implements Subscription {
             this.cursor = event.id;
             this.#failures = 0;
             // Waiting for `relay.end` is not enough: were it lost, a reconnect would wait for the next run.
-            if (until && isTerminal(event.kind)) this.close();
+            if ((until && isTerminal(event.kind)) || (until === "action" && event.kind === "run.requires_action"))
+              this.close();
             yield event;
           }
         }
@@ -153,30 +171,4 @@ export class Reader implements Subscription {
     this.#expiredToken = this.#token;
     return fresh && typeof this.#options.token === "function";
   }
-
-  async #getToken(): Promise<string | undefined> {
-    const { token } = this.#options;
-    try {
-      return (typeof token === "function" ? await token() : token)?.trim();
-    } catch (cause) {
-      throw passing("token_failed", "The `token` function failed", cause);
-    }
-  }
-
-  #urlOf(route: string, query: Record<string, string | number | boolean | undefined>): URL {
-    const { stream, raw } = this.#options;
-    const url = new URL(`v1/streams/${encodeURIComponent(stream)}/${route}`, this.#base);
-    for (const [name, value] of Object.entries({ ...query, raw })) if (value) url.searchParams.set(name, `${value}`);
-    return url;
-  }
-}
-
-function parseBase(url: string | URL): URL {
-  const page = (globalThis as { location?: { href: string } }).location?.href;
-  const base = URL.canParse(`${url}`, page) ? new URL(url, page) : undefined;
-  if (!url || !base || !/^https?:$/.test(base.protocol)) {
-    throw new ClientError("bad_options", "`url` must be the relay's http or https address.");
-  }
-  base.pathname = base.pathname.replace(/\/*$/, "/");
-  return base;
 }

@@ -10,15 +10,15 @@ export function backoff(failures: number, { retryAfter = 0 }: ClientError): numb
 }
 
 /** Resolves early if aborted. */
-export function sleep(ms: number, signal: AbortSignal): Promise<void> {
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     const finish = (): void => {
       clearTimeout(timer);
-      signal.removeEventListener("abort", finish);
+      signal?.removeEventListener("abort", finish);
       resolve();
     };
-    const timer = setTimeout(finish, signal.aborted ? 0 : ms);
-    signal.addEventListener("abort", finish);
+    const timer = setTimeout(finish, signal?.aborted ? 0 : ms);
+    signal?.addEventListener("abort", finish);
   });
 }
 

@@ -9,28 +9,44 @@ export type ConnectionState =
   | { status: "reconnecting"; error: ClientError; delayMs: number }
   | { status: "closed" };
 
-export interface SubscribeOptions {
+export type Fetch = (url: string, init: RequestInit) => Promise<Response>;
+
+/** A stream, and how to reach it. */
+export interface StreamAddress {
   /** Where the relay is, with its prefix if it is mounted under one. In a browser it may be relative. */
   url: string | URL;
   stream: string;
   /** A function is called before each request, so the subscription outlives any one token. */
   token?: string | (() => string | Promise<string>);
-  /** `"sse"` by default. */
-  transport?: "sse" | "ws";
+  /** Takes the place of the global `fetch`, such as a service binding's. A WebSocket does not use it. */
+  fetch?: Fetch;
+  /** Aborting ends a request, and closes a subscription. */
+  signal?: AbortSignal;
+}
+
+/** Which of a stream's events to read. */
+export interface Selection {
   /** Filter terms such as `"message.delta"`, `"run.*"` or `"-step.delta"`. None means everything. */
   kinds?: readonly string[];
   /** A cursor, `"now"` or `"run"`. By default, all that the relay retains. */
   after?: string;
-  /** End after the next run has ended. */
-  until?: "run";
-  /** Merge adjacent deltas while catching up. */
-  compact?: boolean;
+  /** Only the events of the run with this id. */
+  run?: string;
+  /** Only the events of the thread with this id. */
+  thread?: string;
+}
+
+export interface SubscribeOptions extends StreamAddress, Selection {
+  /** `"sse"` by default. */
+  transport?: "sse" | "ws";
+  /** End after the next run has ended. `"action"` also ends when a run waits. */
+  until?: "run" | "action";
+  /** Merge adjacent deltas while catching up. `"live"` merges them in live batches too. */
+  compact?: boolean | "live";
   /** Add the upstream's frame to each event. */
   raw?: boolean;
   /** How long a connection may be silent before it is replaced. 40,000 by default; SSE has a heartbeat every 15 s. */
   silenceMs?: number;
-  /** Aborting is the same as `close()`. */
-  signal?: AbortSignal;
   onState?: (state: ConnectionState) => void;
 }
 
@@ -59,6 +75,7 @@ export interface Attempt {
   token: string | undefined;
   silenceMs: number;
   signal: AbortSignal;
+  fetch?: Fetch;
 }
 
 /** Yields whenever the relay shows a sign of life, if need be an empty batch. Aborting closes the connection. */

@@ -2,7 +2,9 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { join } from "node:path";
+import { parseArgs } from "node:util";
 import { obj, parseJson } from "../base/json.ts";
+import { quote } from "../base/text.ts";
 
 const WRANGLER = join(import.meta.dirname, "../../node_modules/wrangler/bin/wrangler.js");
 
@@ -18,7 +20,13 @@ export interface DevServer {
   stop(): void;
 }
 
-export async function checkPort(port: number): Promise<void> {
+export function readPort(): number {
+  const { port = process.env.PORT || "8787" } = parseArgs({ options: { port: { type: "string" } } }).values;
+  if (/^\d+$/.test(port) && Number(port) < 2 ** 16) return Number(port);
+  throw new Error(`The port must be a number up to 65535, not ${quote(port)}.`);
+}
+
+export async function checkPort(port: number, command = "npm start"): Promise<void> {
   // `localhost` is either address, and a machine may lack the second.
   for (const host of ["127.0.0.1", "::1"]) {
     const probe = createServer();
@@ -27,15 +35,15 @@ export async function checkPort(port: number): Promise<void> {
       await once(probe.close(), "close");
     } catch (error) {
       const trouble = TROUBLE_BY_CODE[String(obj(error).code)];
-      if (trouble) throw new Error(`Port ${port} ${trouble}. Choose another: npm start -- --port ${port + 1}`);
+      if (trouble) throw new Error(`Port ${port} ${trouble}. Choose another: ${command} -- --port ${port + 1}`);
     }
   }
 }
 
 /** Runs `wrangler dev`, which prints only warnings and errors. `vars` win over those in files. */
-export function startDevServer(port: number, vars: Record<string, string>): DevServer {
+export function startDevServer(port: number, vars: Record<string, string>, flags: string[] = []): DevServer {
   const args = [
-    ...["dev", `--port=${port}`, "--log-level=warn", "--show-interactive-dev-session=false"],
+    ...["dev", `--port=${port}`, "--log-level=warn", "--show-interactive-dev-session=false", ...flags],
     ...Object.entries(vars).map(([name, value]) => `--var=${name}:${value}`),
   ];
   const child = spawn(process.execPath, [WRANGLER, ...args], {
@@ -49,4 +57,23 @@ export function startDevServer(port: number, vars: Record<string, string>): DevS
     });
   });
   return { listening, exited: once(child, "exit"), stop: () => child.kill() };
+}
+
+/** A signal to this process stops the server, and the server's end is this process's. */
+export function tieToProcess(server: DevServer): { isStopping: boolean; stop(): void } {
+  const tie = {
+    isStopping: false,
+    stop(): void {
+      tie.isStopping = true;
+      server.stop();
+    },
+  };
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, tie.stop);
+  void server.exited.then(() => (tie.isStopping ? process.exit() : quit("`wrangler dev` has stopped.")));
+  return tie;
+}
+
+export function quit(message: string): never {
+  console.error(message);
+  process.exit(1);
 }

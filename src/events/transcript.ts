@@ -41,6 +41,8 @@ export type Part = TextPart | ReasoningPart | ToolPart;
 
 export interface TranscriptRun extends RunData {
   id: string;
+  /** The upstream's thread or conversation, if it keeps one. */
+  threadId?: string;
   /** The user's messages that led to it. Absent if there are none. */
   input?: UserMessage[];
   parts: Part[];
@@ -85,7 +87,12 @@ export function reduceRun(run: TranscriptRun, event: RelayEvent): TranscriptRun 
   if (event.kind === "user.message") return { ...run, input: [...(run.input ?? []), event.data] };
   if (!isRunEvent(event)) return { ...run, parts: changesOf(event).reduce(update, run.parts) };
   const { action: _answered, ...rest } = run;
-  return { ...rest, ...event.data, parts: isTerminal(event.kind) ? run.parts.map(abandon) : run.parts };
+  return {
+    ...rest,
+    ...event.data,
+    ...(event.threadId && { threadId: event.threadId }),
+    parts: isTerminal(event.kind) ? run.parts.map(abandon) : run.parts,
+  };
 }
 
 function abandon(part: Part): Part {

@@ -14,9 +14,10 @@ export class UiWriter extends RunWriter {
   }
 
   /** `useChat` posts again for as long as the answered calls are in the message's last step. */
-  protected resume({ seq, needsApproval }: Wait): void {
+  protected resume({ seq, needsApproval, calls }: Wait): void {
     const { untilAction, seen = 0 } = this.options;
-    if (needsApproval || untilAction || seq <= seen) this.emit({ type: "start-step" });
+    const wasAsked = needsApproval || untilAction || calls.some((call) => this.isReaders(call));
+    if (wasAsked || seq <= seen) this.emit({ type: "start-step" });
     // A new step reaches the client's state only with a chunk that changes the message, and none may follow.
     if (this.state.answered?.size) this.emit({ type: "start", messageId: this.state.run?.runId });
   }
@@ -39,7 +40,7 @@ export class UiWriter extends RunWriter {
     const { name: toolName, result } = call;
     const toolCallId = call.isTwin ? call.key : call.id;
     // `useChat` runs any call that is not marked, and whose a call is shows only when the run waits.
-    const isClients = this.options.untilAction && (news.is === "started" || call.needs === "output");
+    const isClients = this.isReaders(call) && (news.is === "started" || call.needs === "output");
     const common = { toolCallId, providerExecuted: isClients ? undefined : true };
     // The client has the output that it gave, and the log may not.
     if (this.state.answered?.has(call) && result?.output === undefined) return undefined;

@@ -12,6 +12,8 @@ export interface View {
   untilRun: boolean;
   /** With `untilRun`: it also ends when the run waits, and the waiting calls are the reader's to answer. */
   untilAction?: boolean;
+  /** In a chat format: the tools whose calls are the reader's to answer. The response ends when one of them waits. */
+  readerTools?: string[];
   /** Only the events of this run, or of this thread. */
   run?: string;
   thread?: string;

@@ -7,6 +7,7 @@ const ORDER = "base events normalize dialects log upstream runs feeds formats fa
 const MAY_IMPORT = {
   ...Object.fromEntries(ORDER.map((layer, index) => [layer, ORDER.slice(0, index)])),
   client: ["events"],
+  server: ["base", "events", "client", "objects", "http"],
   dashboard: ["client"],
   demo: ["base", "events", "client"],
 };

@@ -35,6 +35,7 @@ export class Run {
   readonly #stop = new AbortController();
   #draft = { text: "", annotations: [] as Json[] };
   #tokens = 0;
+  #answers: unknown[] = [];
 
   constructor(assistantId: string, threadId: string, script: Script, timing: Timing) {
     this.state = wire.newRun(assistantId, threadId, script, timing.lifeSeconds);
@@ -52,7 +53,12 @@ export class Run {
     try {
       this.#emit("thread.run.created", this.state);
       await this.#takeUp();
-      for (const turn of this.#script) {
+      const turns = [...this.#script];
+      for (let turn = turns.shift(); turn; turn = turns.shift()) {
+        if ("react" in turn) {
+          turns.unshift(...turn.react(this.#answers));
+          continue;
+        }
         await this.#pause(THINKING_BEATS);
         if ("fail" in turn) return this.#end("failed", turn.fail);
         await ("say" in turn ? this.#say(tokensOf(turn.say)) : this.#call("call" in turn ? turn.call : turn.approve));
@@ -114,6 +120,7 @@ export class Run {
     const asked = { tool_calls: calls.map(({ call, id }) => wire.toolCall(id, call)) };
     this.#move(this.state, "requires_action", { required_action: { type, [type]: asked } });
     const answers = await this.#wait(approval, calls);
+    this.#answers = calls.map(({ id }) => answers.get(id));
 
     const answered = calls.map(({ call, index, id }) => {
       if (!("server" in call)) return wire.toolCall(id, call, { output: answers.get(id) });

@@ -14,11 +14,15 @@ export interface McpCall extends FunctionCall {
   output: string;
 }
 
-/** One step of a run. `call` and `approve` make the run wait for its client; `fail` ends it. */
+/**
+ * One step of a run. `call` and `approve` make the run wait for its client; `fail` ends it. `react` gets the outputs
+ * or approvals of the last wait, in the order of its calls, and gives the steps that follow from them.
+ */
 export type Turn =
   | { say: string | (string | Source)[] }
   | { call: FunctionCall[] }
   | { approve: McpCall[] }
+  | { react: (answers: unknown[]) => Script }
   | { fail: { code: string; message: string } };
 
 /**

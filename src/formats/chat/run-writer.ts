@@ -18,7 +18,9 @@ export type Chunk = { type: string } & Record<string, unknown>;
 
 export type Prose = "text" | "reasoning";
 
-export type WriterOptions = Partial<Pick<View, "untilRun" | "untilAction" | "hasAnswered" | "seen" | "notices">>;
+export type WriterOptions = Partial<
+  Pick<View, "untilRun" | "untilAction" | "readerTools" | "hasAnswered" | "seen" | "notices">
+>;
 
 export interface Wait {
   seq: number;
@@ -117,7 +119,9 @@ export abstract class RunWriter {
   endIfWaiting(): void {
     const { wait } = this.state;
     if (this.ended || !wait?.endsResponse || wait.seq <= (this.options.seen ?? 0)) return;
-    this.finish({ status: "requires_action", waiting: wait.calls });
+    const isAsked = (call: Call): boolean =>
+      !this.options.readerTools || call.needs === "approval" || this.isReaders(call);
+    this.finish({ status: "requires_action", waiting: wait.calls.filter(isAsked) });
     this.ended = true;
   }
 
@@ -129,6 +133,12 @@ export abstract class RunWriter {
       last?.type === chunk.type && ownerOf(last) === ownerOf(chunk) && DELTA_FIELDS.find((name) => name in chunk);
     if (last && field) last[field] = `${last[field]}${chunk[field]}`;
     else this.chunks.push(chunk);
+  }
+
+  /** Whether the reader runs this call, should the run wait for its output. */
+  protected isReaders({ name }: Call): boolean {
+    const { untilAction = false, readerTools = [] } = this.options;
+    return untilAction || readerTools.includes(name);
   }
 
   get #calls(): Calls {
@@ -147,8 +157,8 @@ export abstract class RunWriter {
     const { state, options } = this;
     if (state.isAnnounced || this.#isSilent) return;
     state.isAnnounced = true;
-    const theirs = options.hasAnswered && options.untilAction ? state.wait?.calls : undefined;
-    state.answered = new Set(theirs?.filter((call) => call.needs === "output"));
+    const waiting = options.hasAnswered ? state.wait?.calls : undefined;
+    state.answered = new Set(waiting?.filter((call) => call.needs === "output" && this.isReaders(call)));
     this.start();
     for (const { kind, data } of options.notices ?? []) this.aside(kind, data);
     for (const { kind, json } of state.held.splice(0)) this.aside(kind, parseExact(json).value);
@@ -202,7 +212,8 @@ export abstract class RunWriter {
     const calls = this.#calls.wait(action, shown);
     // A chat client can give an approval only once its response has ended.
     const asks = action.toolCalls.some((call) => needsApproval(action, call));
-    const endsResponse = asks || untilAction || (reason === "needs_new_run" && !untilRun);
+    const isReaders = untilAction || calls.some((call) => this.isReaders(call));
+    const endsResponse = asks || isReaders || (reason === "needs_new_run" && !untilRun);
     this.state.wait = { seq, calls, endsResponse, needsApproval: asks };
   }
 

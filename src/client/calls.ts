@@ -1,0 +1,74 @@
+// What a token can ask for besides a subscription. Each is one request, which is not repeated.
+
+import type { TranscriptRun } from "../events/transcript.ts";
+import type { Answers } from "../events/types.ts";
+import { type Query, tokenOf, urlOf } from "./address.ts";
+import { type Init, postOf, requestJson } from "./request.ts";
+import type { Selection, StreamAddress } from "./types.ts";
+
+export type ChatFormat = "ai-sdk" | "ag-ui";
+
+export interface TranscriptQuery extends Selection {
+  /** Keep only this many of the last runs. */
+  limit?: number;
+}
+
+interface Page {
+  /** A subscription after this cursor continues the transcript. */
+  cursor: string;
+  /** Older events are missing from it. */
+  gap: boolean;
+}
+
+export interface RunsPage extends Page {
+  runs: TranscriptRun[];
+}
+
+export interface MessagesPage<Message> extends Page {
+  messages: Message[];
+}
+
+/** The relay has taken a command. */
+export interface Accepted {
+  stream: string;
+  /** The command's events come after this cursor. */
+  cursor: string;
+}
+
+async function call<T>(address: StreamAddress, route: string, query: Query, init?: Init): Promise<T> {
+  const { fetch, signal } = address;
+  return requestJson(urlOf(address, route, query), await tokenOf(address), { ...init, fetch, signal });
+}
+
+/**
+ * Reads the conversation so far: as runs, or with `format` as a chat library's messages.
+ *
+ * @example
+ * const { runs, cursor } = await transcript({ url, stream, token });
+ * subscribe({ url, stream, token, after: cursor, onEvent });
+ */
+export function transcript(options: StreamAddress & TranscriptQuery & { format?: "events" }): Promise<RunsPage>;
+export function transcript<Message = { id: string; role: string }>(
+  options: StreamAddress & TranscriptQuery & { format: ChatFormat },
+): Promise<MessagesPage<Message>>;
+export function transcript(options: StreamAddress & TranscriptQuery & { format?: string }): Promise<Page> {
+  const { format, kinds, after, run, thread, limit } = options;
+  return call(options, "transcript", { format, kinds, after, run, thread, limit });
+}
+
+/**
+ * Cancels the active run, with a token that can `cancel`. If there is none, it throws with the code `no_run`.
+ *
+ * @example
+ * await cancel({ url, stream, token });
+ */
+export const cancel = (options: StreamAddress): Promise<Accepted> => call(options, "cancel", {}, { method: "POST" });
+
+/**
+ * Approves or denies all the calls that the run waits for, with a token that can `approve`.
+ *
+ * @example
+ * await approve({ url, stream, token, approvals: [{ toolCallId, approve: true }] });
+ */
+export const approve = (options: StreamAddress & Pick<Answers, "approvals">): Promise<Accepted> =>
+  call(options, "tool-outputs", {}, postOf({ approvals: options.approvals }));

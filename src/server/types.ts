@@ -1,0 +1,103 @@
+import type { Accepted, ChatFormat } from "../client/calls.ts";
+import type { Fetch, Selection } from "../client/types.ts";
+import type { Answers, Failure, UserMessage } from "../events/types.ts";
+
+/** A relay that is reached over HTTP. */
+export interface RelayOptions {
+  /** Where the relay is, with its prefix if it is mounted under one. */
+  url: string | URL;
+  /** The relay's `RELAY_API_KEY`. */
+  key: string;
+  /** Takes the place of the global `fetch`, such as a service binding's. */
+  fetch?: Fetch;
+}
+
+/** The `env` of a Worker that exports `Hub` and `Edge`, and has the relay's variables and secrets. */
+export interface RelayBindings {
+  HUB: object;
+  EDGE: object;
+}
+
+export type Dialect = "auto" | "azure-agents" | "responses" | "chat-completions" | "anthropic" | "gemini" | ChatFormat;
+
+/** A user's message. Without an `id`, the relay makes one. */
+export type NewMessage = Omit<UserMessage, "id"> & { id?: string };
+
+export interface RunRequest {
+  /** A name in `UPSTREAMS`. */
+  upstream: string;
+  /** Under the upstream's URL, such as `/threads/runs`. */
+  path?: string;
+  /** The provider's own request. */
+  body: object;
+  /** Logged as `user.message`. `true` takes the user's last message in `body`. */
+  message?: NewMessage | boolean;
+  /** For an upstream that is configured without one. `auto` by default. */
+  dialect?: Dialect;
+}
+
+export interface ToolOutputs extends Partial<Answers> {
+  /** Show the outputs to subscribers, also where the upstream does not report them. */
+  share?: boolean;
+}
+
+export type Publication = { kind: "user.message"; data: NewMessage } | { kind: `app.${string}`; data: unknown };
+
+export interface CallOptions {
+  /** Stops waiting for the relay. It cancels no run. */
+  signal?: AbortSignal;
+}
+
+export interface CommandOptions extends CallOptions {
+  /** A command under a key that was used before has no effect. By default each call makes its own. */
+  idempotencyKey?: string;
+}
+
+/** How to send a run as a response. */
+export interface RunView extends Pick<Selection, "kinds"> {
+  format: "events" | ChatFormat;
+  /** `"action"` ends the response when the run waits, and leaves all waiting calls to its reader. */
+  until?: "run" | "action";
+  /** In a chat format: the tools whose calls the reader answers. The response ends when one of them waits. */
+  tools?: readonly string[];
+}
+
+/** A command gives its run as a response if it is asked for a `format`. */
+export interface Command<Body> {
+  (stream: string, body: Body, options: CommandOptions & RunView): Promise<Response>;
+  (stream: string, body: Body, options?: CommandOptions): Promise<Accepted>;
+}
+
+/** An event stream's text or bytes, or its events as objects. */
+export type Ingestible = Response | string | Uint8Array | ReadableStream<unknown> | AsyncIterable<unknown>;
+
+export interface Ingested extends Accepted {
+  events: number;
+  warnings: string[];
+}
+
+export interface Grant {
+  /** The most that the token may read. By default, every kind. */
+  kinds?: readonly string[];
+  can?: readonly ("cancel" | "approve")[];
+  /** Whether it may read the upstream's frames. */
+  raw?: boolean;
+  /** Seconds. An hour by default. */
+  ttl?: number;
+}
+
+/** Times are milliseconds since 1970. */
+export interface StreamStatus {
+  stream: string;
+  exists: boolean;
+  log: { cursor: string; first: number; head: number; events: number; bytes: number; expiresAt?: number };
+  subscribers: { total: number; sse: number; ws: number; paused: number; dropped: number; edges: number };
+  upstream: {
+    state: "idle" | "starting" | "streaming" | "waiting" | "recovering" | "following";
+    name?: string;
+    dialect?: Dialect;
+    runId?: string;
+    warnings?: string[];
+    lastError?: Failure & { ts: number };
+  };
+}
