@@ -7,6 +7,7 @@ import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
 import { longLog } from "./trials/long-log.ts";
 import { moments } from "./trials/moments.ts";
+import { reportsAlone, wholeRuns } from "./trials/overview.ts";
 import { startUp } from "./trials/start-up.ts";
 import { transcript } from "./trials/transcript.ts";
 import type { Figures, RelayTrial, Transports, Trial } from "./trials/trial.ts";
@@ -106,6 +107,18 @@ const EVERYDAY = {
     transports: ["sse"],
     variants: { "": transcript },
     columns: ["shortMs", "longMs", "shortLastMs", "longLastMs"],
+  },
+  overview: {
+    title: "1,000 short runs on 200 streams",
+    note: "All 200 streams and the overview share one thread here. On Cloudflare, only the overview is one object.",
+    systems: ["relay"],
+    transports: ["sse"],
+    variants: {
+      "with the overview": wholeRuns({ isOn: true }),
+      "`OVERVIEW=false`": wholeRuns({ isOn: false }),
+      "only their reports to the overview": reportsAlone,
+    },
+    columns: ["runsPerSecond", "cpuMsPerRun"],
   },
   compact: {
     title: "`compact=live` for 1,000 subscribers, 100 events a second",

@@ -11,10 +11,13 @@ const DAY_SECONDS = 24 * 3600;
 /** An object stays awake this long after its last event or request: 5 s for the relay, and 10 s for the runtime. */
 const LINGER_SECONDS = 15;
 
-/** The overview wakes for a run's start and for its end, and the runtime keeps it for 10 s each time. */
-const OVERVIEW_SECONDS = 20;
+/**
+ * What a run uses beyond what is counted while it streams. Two alarms ring later, to look after the run and to delete
+ * the stream. They and the overview's two reports each keep an object awake for 10 s.
+ */
+const UNCOUNTED = { rows: 1, requests: 2, seconds: 40 };
 
-/** A tab reconnects with a new token each hour. That takes an alarm, its row, and a request each to leave and return. */
+/** A tab reconnects with a new token each hour. That takes a row and three requests. Its pings count as messages. */
 const TAB = { rows: 24, requests: 24 * 3 + DAY_SECONDS / 15 / 20, seconds: 24 * LINGER_SECONDS };
 
 const covered = (use: typeof ALLOWANCE): string => {
@@ -31,9 +34,10 @@ export function freePlanTable(results: Result[]): string | undefined {
   const rows = results.flatMap(({ scenario, system, figures: { rows, requests } }) => {
     if (scenario !== "billed" || rows === undefined || requests === undefined) return [];
     const asleep = results.find((each) => each.scenario === "moments" && each.system === system)?.figures.asleepPercent;
-    const seconds = BILLED_RUN.events / BILLED_RUN.perSecond + LINGER_SECONDS + OVERVIEW_SECONDS;
+    const seconds = BILLED_RUN.events / BILLED_RUN.perSecond + LINGER_SECONDS + UNCOUNTED.seconds;
+    const run = { rows: rows + UNCOUNTED.rows, requests: requests + UNCOUNTED.requests, seconds };
     const tab = asleep === 100 ? TAB : { ...TAB, seconds: DAY_SECONDS };
-    return [[SYSTEMS[system].label, covered({ rows, requests, seconds }), asleep === undefined ? "–" : covered(tab)]];
+    return [[SYSTEMS[system].label, covered(run), asleep === undefined ? "–" : covered(tab)]];
   });
   if (rows.length === 0) return undefined;
   return section(

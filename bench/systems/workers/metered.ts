@@ -35,6 +35,26 @@ export class Hub extends RelayHub {
   }
 }
 
+type Env = { HUB: DurableObjectNamespace<RelayHub> };
+
+/** Makes the calls with which so many streams report so many runs each to the overview. */
+async function report({ HUB }: Env, query: URLSearchParams): Promise<Response> {
+  const reportRuns = async (_: unknown, stream: number): Promise<void> => {
+    for (let left = Number(query.get("runs")); left > 0; left--) {
+      const run = { stream: `bench-${stream}`, runId: crypto.randomUUID(), model: "model" };
+      for (const status of ["in_progress", "completed"]) {
+        await HUB.getByName("@overview").report([{ id: crypto.randomUUID(), run: { ...run, status } }], false);
+      }
+    }
+  };
+  await Promise.all(Array.from({ length: Number(query.get("streams")) }, reportRuns));
+  return Response.json({});
+}
+
 export default {
-  fetch: (request, env, ctx) => (request.url.endsWith("/meter") ? Response.json(meter) : app.fetch(request, env, ctx)),
-} satisfies ExportedHandler;
+  fetch(request, env, ctx) {
+    const { pathname, searchParams } = new URL(request.url);
+    if (pathname === "/report") return report(env, searchParams);
+    return pathname === "/meter" ? Response.json(meter) : app.fetch(request, env, ctx);
+  },
+} satisfies ExportedHandler<Env>;
