@@ -8,14 +8,11 @@ const ALLOWANCE = { rows: 100_000, requests: 100_000, seconds: 13_000 / 0.128 };
 
 const DAY_SECONDS = 24 * 3600;
 
-/** An object stays awake this long after its last event or request: 5 s for the relay, and 10 s for the runtime. */
-const LINGER_SECONDS = 15;
+/** A Hub is billed for this long after its subscribers' last event. From then on it may sleep, which is free. */
+const LINGER_SECONDS = 5;
 
-/**
- * What a run uses beyond what is counted while it streams. Two alarms ring later, to look after the run and to delete
- * the stream. They and the overview's two reports each keep an object awake for 10 s.
- */
-const UNCOUNTED = { rows: 1, requests: 2, seconds: 40 };
+/** Two alarms ring after the count has ended: one looks after the run, and one deletes the stream. */
+const UNCOUNTED = { rows: 1, requests: 2 };
 
 /** A tab reconnects with a new token each hour. That takes a row and three requests. Its pings count as messages. */
 const TAB = { rows: 24, requests: 24 * 3 + DAY_SECONDS / 15 / 20, seconds: 24 * LINGER_SECONDS };
@@ -34,7 +31,7 @@ export function freePlanTable(results: Result[]): string | undefined {
   const rows = results.flatMap(({ scenario, system, figures: { rows, requests } }) => {
     if (scenario !== "billed" || rows === undefined || requests === undefined) return [];
     const asleep = results.find((each) => each.scenario === "moments" && each.system === system)?.figures.asleepPercent;
-    const seconds = BILLED_RUN.events / BILLED_RUN.perSecond + LINGER_SECONDS + UNCOUNTED.seconds;
+    const seconds = BILLED_RUN.events / BILLED_RUN.perSecond + LINGER_SECONDS;
     const run = { rows: rows + UNCOUNTED.rows, requests: requests + UNCOUNTED.requests, seconds };
     const tab = asleep === 100 ? TAB : { ...TAB, seconds: DAY_SECONDS };
     return [[SYSTEMS[system].label, covered(run), asleep === undefined ? "–" : covered(tab)]];
