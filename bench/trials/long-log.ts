@@ -7,8 +7,8 @@ import { Feed } from "./feed.ts";
 import { type Figures, medianOf, type RelayTrial } from "./trial.ts";
 
 const FILL_STEP = 2000;
-/** Each is stored on its own, as the relay runs without a window. They are also what a resume has to fetch. */
-const APPENDS = { events: 50, perSecond: 50 };
+/** Spaced out, so that each is stored on its own. They are also what a resume has to fetch. */
+const APPENDS = { events: 50, perSecond: 16 };
 const RESUMES = 15;
 const REPLAYS = 3;
 const HEAP_SAMPLE_MS = 20;
@@ -18,7 +18,7 @@ export function longLog(size: number): RelayTrial {
   return async ({ system, transports, profile }) => {
     await using live = startGenerator();
     await using visitor = startGenerator();
-    await using relay = await system.start({ streams: 1, profile, inspector: true, vars: { BATCH_MS: 0 } });
+    await using relay = await system.start({ streams: 1, profile, inspector: true });
     const feed = new Feed(relay);
     const fromStart = seatsAt(relay, transports);
     await live.call("join", fromStart, 1);

@@ -79,7 +79,9 @@ export class Batcher {
     const now = Date.now();
     const { sse, ws } = this.#audience();
     const writingMs = sse * MS_PER_SUBSCRIBER.sse + ws * MS_PER_SUBSCRIBER.ws;
-    const base = sse + ws === 0 ? WINDOW_MS.unwatched : writingMs;
+    // Even with `BATCH_MS=0`, a flood is stored sooner in batches than a row at a time.
+    const floodMs = this.#stretch > 1 ? 1000 / BUSY_RATE : 0;
+    const base = sse + ws === 0 ? WINDOW_MS.unwatched : Math.max(writingMs, floodMs);
     const window = Math.min(base * this.#stretch, WINDOW_MS.most);
     if (now - cameAt >= this.#leastMs && now - leftAt >= window + writingMs) this.#release();
     else {

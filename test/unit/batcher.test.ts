@@ -94,3 +94,9 @@ it("sends each delta at once with BATCH_MS=0", () => {
   feed(4, 5);
   expect(flushes).toEqual([0, 5, 10, 15]);
 });
+
+it("gathers a flood for up to 10 ms even with BATCH_MS=0", () => {
+  const { feed, gaps } = batching(2, 0);
+  feed(100, 1);
+  expect(gaps().slice(0, 5)).toEqual([1, 5, 10, 10, 10]);
+});
