@@ -93,6 +93,8 @@ export class RunLog implements FrameSink {
   store(change: Partial<Omit<StoredState, "notes">>, work?: (normalizer: Normalizer) => void): void {
     this.#state = { ...this.#state, ...change };
     if (work) this.record(work);
+    // No request leaves for an ingest, so its state can wait for its first event. Without one, it stores nothing.
+    if (change.run?.is === "ingesting") return;
     // A run that is starting must not expire before its first event.
     this.writer.commit({ renews: change.run?.is === "starting" || change.run?.is === "answering" });
   }

@@ -65,7 +65,7 @@ interface Format1 extends Pick<Notes, "origin" | "dialect" | "openAfter" | "last
 const UNNAMED_ROUND = 0;
 
 export function openState(stored: StoredState | Format1 | undefined): StoredState {
-  if (!stored) return { run: { is: "idle" }, feed: { is: "idle" }, notes: {} };
+  if (!stored) return { run: { is: "idle" }, feed: { is: "idle" }, notes: { memory: { turns: [] }, open: [] } };
   if (!("phase" in stored)) return stored;
   const { phase, origin, dialect, openAfter, lastError, turns, run, feedEnded, dueAt } = stored;
   const latest = run && { ...run, startsAfter: run.after };

@@ -66,7 +66,7 @@ describe.concurrent("over time", () => {
     await expect
       .poll(async () => (await stream.status()).subscribers.total, { timeout: 50_000, interval: 500 })
       .toBe(1);
-    await expect.poll(() => staying.text).toMatch(/^retry: \d+\n(:\n\n){2,}$/);
+    await expect.poll(() => staying.text).toMatch(/^retry: \d+\n(:\n){2,}$/);
   });
 
   it("recovers a run after a reset by its alarm alone, and renews the alarm while a run streams", async ({

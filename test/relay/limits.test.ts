@@ -69,7 +69,7 @@ it("lets no name, id or text forge an SSE field or damage another event", async 
   expect(textOf(log)).toBe(`${nasty}😀`);
   expect(log[0]).toMatchObject({ runId: nasty.toWellFormed(), threadId: "__proto__" });
   expect(JSON.stringify(ofKind(log, "unknown.__proto___x")[0].data)).toBe('{"__proto__":{"polluted":1}}');
-  const lines = listener.text.split(/\r\n?|\n/).slice(3, -1);
+  const lines = listener.text.split(/\r\n?|\n/).slice(1, -1);
   expect(lines).toEqual(
     log.flatMap((event) => [`id: ${event.id}`, `event: ${event.kind}`, `data: ${JSON.stringify(event)}`, ""]),
   );

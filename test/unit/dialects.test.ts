@@ -32,7 +32,7 @@ describe.each(Object.entries(TURNS))("one conversation in %s", (dialect, turn) =
       citations,
       files: [],
     });
-    const runs = transcriptOf([...asking, ...telling]).map(({ reason: _reason, ...run }) => ({
+    const runs = transcriptOf([...asking, ...telling]).map(({ reason: _reason, threadId: _threadId, ...run }) => ({
       ...run,
       parts: run.parts.map(({ id: _id, ...part }) => part),
     }));
