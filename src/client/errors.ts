@@ -34,3 +34,6 @@ export function passing(code: string, what: string, cause?: unknown): ClientErro
   const detail = cause instanceof Error ? ` (${(cause.cause as Error | undefined)?.message || cause.message})` : "";
   return new ClientError(code, `${what}${detail}.`, { retryable: true, cause });
 }
+
+export const hasCode = (error: unknown, ...codes: string[]): boolean =>
+  error instanceof ClientError && codes.includes(error.code);

@@ -1,8 +1,12 @@
 import type { Action, ToolCall } from "./types.ts";
 
+/** Whether the call itself says that it wants an approval. */
+export const asksApproval = (call: Pick<ToolCall, "type" | "needsApproval">): boolean =>
+  call.type === "mcp" || call.needsApproval === true;
+
 /** Whether a waiting call wants an approval, where others want an output. */
-export const needsApproval = (action: Action, call: ToolCall & { needsApproval?: boolean }): boolean =>
-  action.type === "submit_tool_approval" || call.type === "mcp" || call.needsApproval === true;
+export const needsApproval = (action: Action, call: ToolCall): boolean =>
+  action.type === "submit_tool_approval" || asksApproval(call);
 
 /** Applies a `step.delta` fragment: `arguments` appends, other fields replace. */
 export function extendCall(call: ToolCall | undefined, fragment: ToolCall): ToolCall {

@@ -128,6 +128,12 @@ export interface UserMessage {
   files?: UserFile[];
 }
 
+/** A user's message as a caller gives it. Without an `id`, the relay makes one. */
+export type NewMessage = Omit<UserMessage, "id"> & { id?: string };
+
+/** An event that a caller adds to a stream. */
+export type Publication = { kind: "user.message"; data: NewMessage } | { kind: `app.${string}`; data: unknown };
+
 /** What the stream `@overview` tells of a run on another stream. */
 export interface RunSummary extends Pick<RunData, "status" | "model" | "usage" | "error"> {
   stream: string;

@@ -8,12 +8,11 @@ import { FORMATS } from "../formats/registry.ts";
 import { Fanout, type FanoutOptions } from "./fanout.ts";
 import { hasNothingFor, openingOf } from "./opening.ts";
 import { Subscriber } from "./subscriber.ts";
-import type { Subscription } from "./subscription.ts";
+import type { Subscription, Visit } from "./subscription.ts";
 import { DoorbellTransport } from "./transports/doorbell.ts";
 import { acceptSocket, closeSocket, SocketTransport } from "./transports/socket.ts";
 import { SseStreams } from "./transports/sse-streams.ts";
 import type { Memento } from "./transports/transport.ts";
-import type { Visit } from "./visit.ts";
 
 const TAG = "subscriber";
 
@@ -33,7 +32,6 @@ export class Connections {
   readonly #options: FanoutOptions;
   readonly #clients = new WeakMap<WebSocket, Client>();
   readonly #streams: SseStreams;
-  #isCollecting = false;
 
   constructor(state: DurableObjectState, options: FanoutOptions) {
     this.fanout = new Fanout(options);
@@ -47,9 +45,8 @@ export class Connections {
     }
   }
 
-  /** From `hasNothingFor` until `open`, a Worker that comes with a ticket is not counted: its seat is its own. */
   get size(): number {
-    return this.fanout.subscribers.size - Number(this.#isCollecting);
+    return this.fanout.subscribers.size;
   }
 
   /** Resolves when what was sent so far has been handed to the runtime, and the runtime has had a turn. */
@@ -58,14 +55,16 @@ export class Connections {
     await sleep(0);
   }
 
-  async hasNothingFor(visit: Visit): Promise<boolean> {
-    this.#isCollecting = visit.ticket !== undefined;
-    return !this.#isCollecting && hasNothingFor(visit, this.fanout.position, this.fanout.pages);
+  hasNothingFor(subscription: Subscription): Promise<boolean> {
+    return hasNothingFor(subscription, this.fanout.position, this.fanout.pages);
   }
 
-  open({ ticket, offersDoorbell, needsData, ...requested }: Visit): Response {
-    this.#isCollecting = false;
-    if (ticket) return this.#streams.collect(ticket);
+  /** The response that a doorbell has rung for. */
+  collect(ticket: string): Response {
+    return this.#streams.collect(ticket);
+  }
+
+  open({ offersDoorbell, needsData, ...requested }: Visit): Response {
     const { subscription, seq, notices, bookmark } = openingOf(requested, this.fanout.position);
     const isSse = FORMATS[subscription.view.format].transport === "sse";
     const takesSocket = !isSse || (offersDoorbell && this.size < MOST_DOORBELLS);

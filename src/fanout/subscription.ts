@@ -26,3 +26,11 @@ export interface Subscription {
    */
   emptyIf?: "inactive" | "exhausted" | "never";
 }
+
+/** A subscription, with what the Worker says about the connection that is to carry it. */
+export interface Visit extends Subscription {
+  /** The request is a WebSocket upgrade, which the Hub may accept as a doorbell or answer with plain SSE. */
+  offersDoorbell?: boolean;
+  /** The reader takes an SSE block without data for an empty event. */
+  needsData?: boolean;
+}

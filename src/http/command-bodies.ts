@@ -3,8 +3,9 @@ import { isObject, type Json } from "../base/json.ts";
 import { LIMITS } from "../base/limits.ts";
 import { described, strictObject, validate } from "../base/validate.ts";
 import { DIALECT_CHOICES } from "../dialects/registry.ts";
+import type { Publication } from "../events/types.ts";
 import { plainName } from "../events/wire-names.ts";
-import { checkSize, type Published } from "../runs/messages.ts";
+import { checkSize } from "../runs/messages.ts";
 
 const name = z.string().check(z.minLength(1), z.maxLength(256));
 const toolCallId = z.string().check(z.minLength(1));
@@ -62,7 +63,7 @@ export const EVENTS = z.union(
 );
 
 /** Checks each event's `data`, whose shape depends on its kind. */
-export function toPublished(body: z.infer<typeof EVENTS>): Published[] {
+export function toPublications(body: z.infer<typeof EVENTS>): Publication[] {
   return [body].flat().map(({ kind, data }, index) => {
     const place = `The request body's ${Array.isArray(body) ? `${index}.data` : "data"}`;
     checkSize(data, place);

@@ -5,7 +5,7 @@ import { RelayError } from "../base/errors.ts";
 import { atMost } from "../base/time.ts";
 import { ENDINGS } from "../events/endings.ts";
 import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
-import type { Visit } from "../fanout/visit.ts";
+import type { Visit } from "../fanout/subscription.ts";
 import { edgeName, toRequest } from "../objects/calls.ts";
 import type { RelayEnv } from "../objects/env.ts";
 import { withRetry } from "./retry.ts";
@@ -26,13 +26,8 @@ interface Route extends Directions {
 const routes = new Map<string, Route>();
 const queues = new Map<string, { active: number; waiting: (() => void)[] }>();
 
-export function ask(object: () => Fetcher, region: string, visit: Visit): Promise<Response> {
-  return withRetry(() => {
-    const request = toRequest({ type: "subscribe", subscription: visit, region });
-    if (visit.offersDoorbell) request.headers.set("upgrade", "websocket");
-    return object().fetch(request);
-  });
-}
+const ask = (object: () => Fetcher, region: string, subscription: Visit): Promise<Response> =>
+  withRetry(() => object().fetch(toRequest({ type: "subscribe", subscription, region })));
 
 export function join(
   env: RelayEnv,

@@ -27,7 +27,8 @@ export const secretsOf = oncePerVars((vars): Secrets => {
   return secrets;
 });
 
-function valuesOf(vars: Vars, name: string): string[] {
+/** A secret holds several values while it is being rotated. */
+export function valuesOf(vars: Vars, name: string): string[] {
   const text = str(readVar(vars, name)) ?? "";
   return text
     .split(",")

@@ -4,11 +4,13 @@ import type { Subscription } from "../fanout/subscription.ts";
 import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { FormatName } from "../formats/view.ts";
+import { toRequest } from "../objects/calls.ts";
 import { responseBehind } from "./doorbell.ts";
 import { problemOf } from "./errors.ts";
 import type { RelayContext } from "./operation.ts";
-import { ask, join } from "./placement.ts";
+import { join } from "./placement.ts";
 import { regionOf } from "./regions.ts";
+import { withRetry } from "./retry.ts";
 
 /** The formats in which a subscriber is nothing but a cursor and a filter, which a sleeping Hub can keep. */
 const CAN_SLEEP: FormatName[] = ["sse", "sse-named"];
@@ -23,8 +25,9 @@ export async function subscribe(c: RelayContext, stream: string, subscription: S
   const offersDoorbell = c.req.method === "GET" && CAN_SLEEP.includes(subscription.view.format);
   const response = await join(c.env, stream, region, { ...subscription, offersDoorbell, needsData: needsData(c) });
   if (offersDoorbell && response.webSocket) {
-    const hub = (): Fetcher => c.env.HUB.getByName(stream);
-    return responseBehind(response.webSocket, (ticket) => ask(hub, region, { ...subscription, ticket }));
+    const collect = (ticket: string): Promise<Response> =>
+      withRetry(() => c.env.HUB.getByName(stream).fetch(toRequest({ type: "collect", ticket })));
+    return responseBehind(response.webSocket, collect);
   }
   // Middleware needs headers that it can change.
   return new Response(response.body, response);

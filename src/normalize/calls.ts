@@ -1,3 +1,4 @@
+import { asksApproval } from "../events/tool-calls.ts";
 import type { ToolCall } from "../events/types.ts";
 import { HeldArguments, isDoubtful, isSameJson, NO_ARGUMENTS } from "./arguments.ts";
 import { digest } from "./digest.ts";
@@ -7,9 +8,6 @@ import type { Steps } from "./steps.ts";
 import { type CallSlot, EARLIER_LANE, type Turn } from "./turn.ts";
 
 const MOST_EARLIER_CALLS = 64;
-
-export const needsApproval = (call: Pick<ToolCall, "type" | "needsApproval">): boolean =>
-  call.type === "mcp" || call.needsApproval === true;
 
 /** The tool calls of a turn: their fragments, their outputs and the answers to them. */
 export class Calls {
@@ -184,7 +182,7 @@ export class Calls {
   carryOver(echoed: boolean): void {
     const turn = this.#turn;
     for (const slot of turn.calls) {
-      slot.running = (slot.waits && slot.approved !== false && (echoed || needsApproval(slot))) || undefined;
+      slot.running = (slot.waits && slot.approved !== false && (echoed || asksApproval(slot))) || undefined;
     }
     this.#steps.closeAll((step) => !this.#steps.hasCall(step, (slot) => slot.running === true));
     for (const step of turn.steps) step.lane = EARLIER_LANE;

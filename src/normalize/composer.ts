@@ -1,13 +1,12 @@
 import type { Json } from "../base/json.ts";
+import { asksApproval } from "../events/tool-calls.ts";
 import type { Action, Interrupt, ToolCall, Usage } from "../events/types.ts";
-import { Calls, needsApproval } from "./calls.ts";
+import { Calls } from "./calls.ts";
 import type { Output } from "./dialect.ts";
 import { Messages } from "./messages.ts";
 import { defined, sumUsage } from "./shapes.ts";
 import { Steps } from "./steps.ts";
 import type { Ending, Turn } from "./turn.ts";
-
-export { newRunId, type Turn } from "./turn.ts";
 
 export interface Finish {
   /** The upstream remembers the response, so that answers alone continue it. */
@@ -108,7 +107,7 @@ export class Composer {
       return;
     }
     steps.closeAll((step) => !steps.hasCall(step, (slot) => slot.waits));
-    const isApproval = toolCalls.length > 0 && toolCalls.every(needsApproval);
+    const isApproval = toolCalls.length > 0 && toolCalls.every(asksApproval);
     const action: Action = { type: isApproval ? "submit_tool_approval" : "submit_tool_outputs", toolCalls, interrupts };
     const reason = remembered ? undefined : "needs_new_run";
     turn.waiting = true;

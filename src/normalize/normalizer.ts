@@ -1,6 +1,7 @@
 import { isObject, lookup, obj, parseJson, TOO_DEEP } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
-import { quote, redact } from "../base/text.ts";
+import { redact } from "../base/redact.ts";
+import { quote } from "../base/text.ts";
 import { isTerminal, type TerminalStatus } from "../events/kinds.ts";
 import {
   type Answers,

@@ -2,11 +2,13 @@
 
 import type { DialectChoice } from "../dialects/registry.ts";
 import type { Counts } from "../fanout/fanout.ts";
-import type { Subscription } from "../fanout/subscription.ts";
+import type { Visit } from "../fanout/subscription.ts";
 import type { ProxyCall } from "./proxied.ts";
 
 export type ObjectCall =
-  | { type: "subscribe"; subscription: Subscription; region: string }
+  | { type: "subscribe"; subscription: Visit; region: string }
+  /** A doorbell has rung with this ticket, and its Worker comes for the response. */
+  | { type: "collect"; ticket: string }
   | { type: "link"; slot: string; counts: Counts }
   | { type: "ingest"; dialect?: DialectChoice }
   | ProxyCall;
@@ -15,8 +17,8 @@ const HEADER = "relay-call";
 
 export function toRequest(call: ObjectCall, body?: BodyInit | null): Request {
   const headers = new Headers({ [HEADER]: encodeURIComponent(JSON.stringify(call)) });
-  const isSocket = call.type === "link" || (call.type === "subscribe" && call.subscription.view.format === "ws");
-  if (isSocket) headers.set("upgrade", "websocket");
+  const visit = call.type === "subscribe" ? call.subscription : undefined;
+  if (call.type === "link" || visit?.offersDoorbell || visit?.view.format === "ws") headers.set("upgrade", "websocket");
   return new Request("https://object/", { method: body === undefined ? "GET" : "POST", headers, body });
 }
 

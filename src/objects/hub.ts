@@ -6,7 +6,7 @@ import { settingsOf } from "../base/settings.ts";
 import { atMost, earliest } from "../base/time.ts";
 import { bookmark } from "../events/cursor.ts";
 import { isTerminal } from "../events/kinds.ts";
-import type { EndReason } from "../events/types.ts";
+import type { EndReason, Publication } from "../events/types.ts";
 import { cursorAt, NOWHERE, type Position } from "../fanout/backlog.ts";
 import { Connections } from "../fanout/connections.ts";
 import { EdgeLinks } from "../fanout/edges/edge-links.ts";
@@ -16,7 +16,6 @@ import { type ReadRequest, readOnce } from "../fanout/read-once.ts";
 import type { Subscription } from "../fanout/subscription.ts";
 import type { Entry } from "../log/entry.ts";
 import { Log } from "../log/log.ts";
-import type { Published } from "../runs/messages.ts";
 import type { Attempt, Taken } from "../runs/receipts.ts";
 import type { RunRequest, ToolOutputs } from "../runs/requests.ts";
 import type { LastError } from "../runs/stored-state.ts";
@@ -60,6 +59,7 @@ export class Hub extends DurableObject<RelayEnv> {
     const call = fromRequest(request);
     if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
+    if (call.type === "collect") return this.#connections.collect(call.ticket);
     if (call.type === "proxy") return relayProxied(() => this.#input.commands, call, await request.bytes());
     const ingest = async (): Promise<object> => {
       const result = await this.#input.commands.ingest(request.body, call.dialect);
@@ -84,7 +84,7 @@ export class Hub extends DurableObject<RelayEnv> {
     return this.#command(({ commands }) => commands.cancel());
   }
 
-  publish(events: Portable<Published[]>, once: Attempt): Promise<Accepted> {
+  publish(events: Portable<Publication[]>, once: Attempt): Promise<Accepted> {
     return this.#command((input) => input.publish(fromPortable(events), once));
   }
 

@@ -1,6 +1,7 @@
 import { RelayError } from "../base/errors.ts";
 import { settingsOf } from "../base/settings.ts";
 import { earliest } from "../base/time.ts";
+import type { Publication } from "../events/types.ts";
 import type { Position } from "../fanout/backlog.ts";
 import { type Audience, Batcher } from "../fanout/batcher.ts";
 import { OverviewLog } from "../fanout/outbox/overview-log.ts";
@@ -9,7 +10,7 @@ import type { Log } from "../log/log.ts";
 import { LogWriter, type WriterHooks } from "../log/writer.ts";
 import { Commands } from "../runs/commands.ts";
 import { RunDriver } from "../runs/driver.ts";
-import { type Published, publish } from "../runs/messages.ts";
+import { publish } from "../runs/messages.ts";
 import { type Attempt, Receipts, type Taken } from "../runs/receipts.ts";
 import { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
@@ -84,7 +85,7 @@ export class Input {
     this.source.wake();
   }
 
-  publish(events: Published[], once: Attempt): Promise<Taken> {
+  publish(events: Publication[], once: Attempt): Promise<Taken> {
     return this.#published.once(once, ({ file }) => {
       const taken = { seq: this.writer.head };
       // The receipt is stored with the events, so that neither can outlast a crash alone.

@@ -4,11 +4,9 @@ import { RelayError } from "../base/errors.ts";
 import type { Json } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
 import { exceedsBytes } from "../base/text.ts";
-import type { UserMessage } from "../events/types.ts";
-import { lastUserMessage, type NewMessage } from "../upstream/bodies.ts";
+import type { NewMessage, Publication, UserMessage } from "../events/types.ts";
+import { lastUserMessage } from "../upstream/bodies.ts";
 import type { RunLog } from "./run-log.ts";
-
-export type Published = { kind: "user.message"; data: NewMessage } | { kind: `app.${string}`; data: unknown };
 
 export function checkSize(value: unknown, subject: string): void {
   if (!exceedsBytes(JSON.stringify(value), LIMITS.publishedBytes)) return;
@@ -18,7 +16,7 @@ export function checkSize(value: unknown, subject: string): void {
 const withId = ({ id = `user_${crypto.randomUUID()}`, ...rest }: NewMessage): UserMessage => ({ id, ...rest });
 
 /** `true` means the last message of the user's in `body`. In a tool round, one that was answered before does not count. */
-export function messageOf(given: NewMessage | true, body: Json, isToolRound: boolean): UserMessage | undefined {
+export function userMessageOf(given: NewMessage | true, body: Json, isToolRound: boolean): UserMessage | undefined {
   const message = given === true ? lastUserMessage(body, { onlyNew: isToolRound }) : given;
   if (!message) return undefined;
   checkSize(message, "message");
@@ -26,7 +24,7 @@ export function messageOf(given: NewMessage | true, body: Json, isToolRound: boo
 }
 
 /** Appends the events as one unit. */
-export function publish(log: RunLog, events: Published[]): void {
+export function publish(log: RunLog, events: Publication[]): void {
   log.record(({ runs }) => {
     // Among several open runs, an event that names nothing belongs to none.
     const { id: runId, threadId } = (runs.open.size === 1 && runs.current) || {};

@@ -3,7 +3,7 @@
 import { attempt, type Problem } from "../base/errors.ts";
 import { lookup } from "../base/json.ts";
 import type { Vars } from "../base/settings.ts";
-import { newRunId } from "../normalize/composer.ts";
+import { newRunId } from "../normalize/turn.ts";
 import { upstreamsIfValid } from "../upstream/config.ts";
 import { persist } from "../upstream/exchange.ts";
 import type { Conversation, Protocol } from "../upstream/protocols/protocol.ts";

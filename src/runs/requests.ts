@@ -4,15 +4,14 @@ import { RelayError } from "../base/errors.ts";
 import type { Json } from "../base/json.ts";
 import type { Vars } from "../base/settings.ts";
 import type { DialectChoice } from "../dialects/registry.ts";
-import type { Answers } from "../events/types.ts";
-import type { NewMessage } from "../upstream/bodies.ts";
+import type { Answers, NewMessage } from "../events/types.ts";
 import { upstreamNamed } from "../upstream/config.ts";
 import type { Origin } from "../upstream/protocols/protocol.ts";
 import { PROTOCOLS } from "../upstream/protocols/registry.ts";
 import { type Call, Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
 import { answersAll, checkAnswers } from "./answers.ts";
-import { messageOf } from "./messages.ts";
+import { userMessageOf } from "./messages.ts";
 import { type Contact, closingCalls } from "./open-run.ts";
 import type { RunLog } from "./run-log.ts";
 import type { Answered, Command } from "./states.ts";
@@ -56,7 +55,7 @@ export function fromCaller(request: RunRequest, log: RunLog, contact: Contact | 
   };
 
   const answered = answeredBy(body, log);
-  const message = given ? messageOf(given === "if-any" || given, body, answered !== undefined) : undefined;
+  const message = given ? userMessageOf(given === "if-any" || given, body, answered !== undefined) : undefined;
   if (answered) {
     return {
       command: { type: "answer" },

@@ -2,9 +2,9 @@
 
 import type { DialectName } from "../dialects/registry.ts";
 import type { Failure } from "../events/types.ts";
-import type { Turn } from "../normalize/composer.ts";
 import type { Memory } from "../normalize/normalizer.ts";
 import type { RunProgress } from "../normalize/progress.ts";
+import type { Turn } from "../normalize/turn.ts";
 import type { Origin } from "../upstream/protocols/protocol.ts";
 import type { RunState } from "./states.ts";
 

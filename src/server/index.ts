@@ -4,7 +4,7 @@ import type { RelayBindings, RelayOptions } from "./types.ts";
 
 export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } from "../client/calls.ts";
 export type { TranscriptRun } from "../events/transcript.ts";
-export type { RelayEvent, ToolCall, UserFile, UserMessage } from "../events/types.ts";
+export type { NewMessage, Publication, RelayEvent, ToolCall, UserFile, UserMessage } from "../events/types.ts";
 export { createChat } from "./chat/create-chat.ts";
 export type { ChatBackend, ChatOptions, Tool, ToolContext, Turn, Visitor } from "./chat/types.ts";
 export type * from "./types.ts";

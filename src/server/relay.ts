@@ -13,6 +13,7 @@ import { type Init, postOf, request, requestJson } from "../client/request.ts";
 import { backoff, sleep } from "../client/retry.ts";
 import { subscribe } from "../client/subscribe.ts";
 import type { Fetch, StreamAddress, StreamEvent, SubscribeOptions, Subscription } from "../client/types.ts";
+import type { Publication } from "../events/types.ts";
 import { bodyOf } from "./ingest-body.ts";
 import type {
   CallOptions,
@@ -22,7 +23,6 @@ import type {
   Grant,
   Ingested,
   Ingestible,
-  Publication,
   RelayOptions,
   RunRequest,
   RunView,

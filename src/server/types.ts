@@ -1,6 +1,6 @@
 import type { Accepted, ChatFormat } from "../client/calls.ts";
 import type { Fetch, Selection } from "../client/types.ts";
-import type { Answers, Failure, UserMessage } from "../events/types.ts";
+import type { Answers, Failure, NewMessage } from "../events/types.ts";
 
 /** A relay that is reached over HTTP. */
 export interface RelayOptions {
@@ -20,9 +20,6 @@ export interface RelayBindings {
 
 export type Dialect = "auto" | "azure-agents" | "responses" | "chat-completions" | "anthropic" | "gemini" | ChatFormat;
 
-/** A user's message. Without an `id`, the relay makes one. */
-export type NewMessage = Omit<UserMessage, "id"> & { id?: string };
-
 export interface RunRequest {
   /** A name in `UPSTREAMS`. */
   upstream: string;
@@ -40,8 +37,6 @@ export interface ToolOutputs extends Partial<Answers> {
   /** Show the outputs to subscribers, also where the upstream does not report them. */
   share?: boolean;
 }
-
-export type Publication = { kind: "user.message"; data: NewMessage } | { kind: `app.${string}`; data: unknown };
 
 export interface CallOptions {
   /** Stops waiting for the relay. It cancels no run. */
@@ -100,4 +95,16 @@ export interface StreamStatus {
     warnings?: string[];
     lastError?: Failure & { ts: number };
   };
+  /** Absent when no webhook is configured. */
+  webhook?: Deliveries;
+  /** This stream's reports to `@overview`. Absent with `OVERVIEW=false`. */
+  overview?: Deliveries;
+}
+
+export interface Deliveries {
+  pending: number;
+  /** Tries that have failed since the last success. */
+  failures: number;
+  nextTryAt?: number;
+  lastError?: Failure & { ts: number };
 }

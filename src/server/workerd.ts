@@ -1,9 +1,9 @@
 // `agent-stream-relay/server` as a Worker gets it. Only this file imports the relay itself, which needs workerd.
 
 import { waitUntil } from "cloudflare:workers";
-import { readVar } from "../base/settings.ts";
 import type { Fetch } from "../client/types.ts";
 import { app } from "../http/app.ts";
+import { valuesOf } from "../http/secrets.ts";
 import type { RelayEnv } from "../objects/env.ts";
 import { Relay } from "./relay.ts";
 import type { RelayBindings, RelayOptions } from "./types.ts";
@@ -18,8 +18,6 @@ export function createRelay(given: RelayOptions | RelayBindings): Relay {
   const context = { waitUntil, passThroughOnException() {}, props: {} };
   const fetch: Fetch = async (url, init) => app.fetch(new Request(url, init), given as RelayEnv, context);
   // Without a key, the routes answer with how to set one.
-  const key = String(readVar(given, "RELAY_API_KEY") ?? "")
-    .split(",")
-    .find((part) => part.trim());
+  const [key] = valuesOf(given, "RELAY_API_KEY");
   return new Relay({ url: NOWHERE, key, fetch, isLocal: true, waitUntil });
 }

@@ -1,10 +1,8 @@
 // Reading a provider's request body, in any dialect.
 
 import { id, type Json, list, obj, str } from "../base/json.ts";
-import type { Answers, UserFile, UserMessage } from "../events/types.ts";
+import type { Answers, NewMessage, UserFile } from "../events/types.ts";
 import { nonEmpty } from "../normalize/shapes.ts";
-
-export type NewMessage = Omit<UserMessage, "id"> & { id?: string };
 
 /** The conversation that a body holds, oldest entry first. */
 function entriesOf(body: Json): Json[] {

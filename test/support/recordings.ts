@@ -77,8 +77,7 @@ export function differences({ events, warnings }, expected): string[] {
   compare("missing citations", expected.citations?.filter((url) => !cited.includes(url)) ?? [], []);
 
   const calls = (runs.at(-1)?.parts ?? []).flatMap((part) => part.call ?? []);
-  // An interrupt that names no tool call is shown as a call of its own, so that it can be answered.
-  const asked = (end?.data.action?.toolCalls ?? []).filter(({ type }) => type !== "interrupt");
+  const asked = end?.data.action?.toolCalls ?? [];
   const isAsked = (call) => end?.data.action?.toolCalls.some(({ id }) => id === call.id);
   // Without a list of the server's calls, `toolCalls` has all.
   compareCalls("toolCalls", expected.serverCalls ? asked : calls, expected.toolCalls);

@@ -2,7 +2,7 @@ import { isTerminal } from "../../events/kinds.ts";
 import { withRevisions } from "../../events/revisions.ts";
 import { isRunEvent, type RunData } from "../../events/types.ts";
 import { cancel, transcript } from "../calls.ts";
-import { ClientError, passing } from "../errors.ts";
+import { hasCode, passing } from "../errors.ts";
 import { backoff, sleep, unlessAborted } from "../retry.ts";
 import { subscribe } from "../subscribe.ts";
 import type { ConnectionState, StreamEvent } from "../types.ts";
@@ -10,9 +10,6 @@ import { Backend } from "./backend.ts";
 import { chunksOf, failure, quietEnd } from "./chunks.ts";
 import { Questions } from "./questions.ts";
 import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage } from "./types.ts";
-
-const hasCode = (error: unknown, ...codes: string[]): boolean =>
-  error instanceof ClientError && codes.includes(error.code);
 
 /**
  * Keeps a `Chat` equal to the log. A subscription tells when the log has moved. Whenever the chat is not reading a

@@ -10,7 +10,7 @@ import { publicly } from "../../upstream/exchange.ts";
 import { ANSWER_QUERY, prepareAnswer } from "../answer.ts";
 import { attemptOf, ONCE } from "../attempts.ts";
 import { hasKey } from "../auth.ts";
-import { EVENTS, RUN, TOOL_OUTPUTS, toPublished } from "../command-bodies.ts";
+import { EVENTS, RUN, TOOL_OUTPUTS, toPublications } from "../command-bodies.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 
@@ -99,7 +99,7 @@ export const commands = [
     body: EVENTS,
     replies: { 202: { description: "The events are stored.", schema: ACCEPTED } },
     async handle(c, { stream, body }) {
-      const [events, once] = [toPortable(toPublished(body)), await attemptOf(c, body)];
+      const [events, once] = [toPortable(toPublications(body)), await attemptOf(c, body)];
       return give(c, stream, (hub) => hub.publish(events, once));
     },
   }),

@@ -1,7 +1,7 @@
 // A round is the calls that a run waits for at one time. The upstream takes their answers only all together.
 
 import { lookup, parseJson } from "../../base/json.ts";
-import { ClientError } from "../../client/errors.ts";
+import { hasCode } from "../../client/errors.ts";
 import { isTerminal, TERMINAL_STATUSES } from "../../events/kinds.ts";
 import { needsApproval } from "../../events/tool-calls.ts";
 import type { TranscriptRun } from "../../events/transcript.ts";
@@ -34,10 +34,7 @@ export interface Round {
   calls: Waiting[];
 }
 
-const hasCode = (error: unknown, codes: string[]): boolean =>
-  error instanceof ClientError && codes.includes(error.code);
-
-export const noSuchRound = (): Refusal => new Refusal(409, "no_run", "No run is waiting for these answers.");
+const noSuchRound = (): Refusal => new Refusal(409, "no_run", "No run is waiting for these answers.");
 
 /** Answers the rounds of one stream, with the backend's tools and the page's replies. */
 export class Rounds {
@@ -59,7 +56,7 @@ export class Rounds {
       if (round && round.id !== answered?.id) {
         if (round.calls.some(({ needs }) => needs !== "backend")) return;
         await this.#answer(round, {}, (answers) => this.#relay.toolOutputs(this.#stream, answers)).catch((error) => {
-          if (!hasCode(error, OVERTAKEN)) throw error;
+          if (!hasCode(error, ...OVERTAKEN)) throw error;
         });
       }
       for await (const event of this.#relay.subscribe(this.#stream, { after: cursor, kinds: TURNING_POINTS })) {
@@ -99,7 +96,7 @@ export class Rounds {
       return await send({ ...given, outputs: [...outputs, ...(given.outputs ?? [])], share: this.#options.share });
     } catch (error) {
       // Nobody else will answer a round that is claimed.
-      if (!hasCode(error, OVERTAKEN)) await this.#relay.cancel(this.#stream).catch(this.#options.onError);
+      if (!hasCode(error, ...OVERTAKEN)) await this.#relay.cancel(this.#stream).catch(this.#options.onError);
       throw error;
     }
   }
@@ -108,7 +105,7 @@ export class Rounds {
   async #claim({ id }: Round): Promise<void> {
     const claim = { kind: CLAIM, data: { claim: crypto.randomUUID() } } as const;
     await this.#relay.publish(this.#stream, claim, { idempotencyKey: `tools ${id}` }).catch((error) => {
-      throw hasCode(error, ["idempotency_mismatch"]) ? noSuchRound() : error;
+      throw hasCode(error, "idempotency_mismatch") ? noSuchRound() : error;
     });
   }
 

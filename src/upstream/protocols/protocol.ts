@@ -1,8 +1,8 @@
 import type { Json } from "../../base/json.ts";
 import type { Answers, ToolCall } from "../../events/types.ts";
-import type { Turn } from "../../normalize/composer.ts";
 import type { Normalizer } from "../../normalize/normalizer.ts";
 import type { RunProgress } from "../../normalize/progress.ts";
+import type { Turn } from "../../normalize/turn.ts";
 import type { Call, Upstream } from "../upstream.ts";
 
 /** Where a run was started. It is stored with the run. */

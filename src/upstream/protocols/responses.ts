@@ -1,6 +1,6 @@
 import { attempt, RelayError } from "../../base/errors.ts";
 import { type Json, list, str } from "../../base/json.ts";
-import type { Turn } from "../../normalize/composer.ts";
+import type { Turn } from "../../normalize/turn.ts";
 import { answersOf, sinceLastTurn } from "../bodies.ts";
 import { extend, pathOf } from "../urls.ts";
 import type { Protocol } from "./protocol.ts";
