@@ -2,10 +2,10 @@
 
 import * as z from "zod/mini";
 import type { RelayContext } from "./operation.ts";
-import { format, formatNamed, LIVE_QUERY, subscriptionOf } from "./read-query.ts";
+import { format, formatNamed, RUN_QUERY, subscriptionOf } from "./read-query.ts";
 import { subscribe } from "./subscribe.ts";
 
-export const ANSWER_QUERY = z.extend(z.omit(LIVE_QUERY, { after: true }), {
+export const ANSWER_QUERY = z.extend(z.omit(RUN_QUERY, { after: true }), {
   format: format("Answer 200 with the run itself, in this format, in place of 202."),
 });
 

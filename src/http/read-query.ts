@@ -1,5 +1,6 @@
 import * as z from "zod/mini";
 import { RelayError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import { quote } from "../base/text.ts";
 import { described } from "../base/validate.ts";
 import { parseCursor } from "../events/cursor.ts";
@@ -45,6 +46,14 @@ export const LIVE_QUERY = z.extend(READ_QUERY, {
   hello: flag("Begin with `relay.open`, which holds the cursor that this connection starts from."),
 });
 
+/** For the routes that can answer in a chat format. */
+export const RUN_QUERY = z.extend(LIVE_QUERY, {
+  tools: described(
+    z.optional(z.string().check(z.maxLength(LIMITS.filterChars))),
+    "In a chat format: the tools whose calls the reader answers, comma-separated. The response ends when one waits.",
+  ),
+});
+
 /** The `format` parameter. */
 export const format = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<string>> =>
   described(z.optional(z.enum([...FORMAT_BY_PARAMETER.keys()])), meaning);
@@ -68,10 +77,10 @@ export async function subscriptionOf(
   c: RelayContext,
   stream: string,
   format: FormatName,
-  query: Partial<z.infer<typeof LIVE_QUERY>>,
+  query: Partial<z.infer<typeof RUN_QUERY>>,
 ): Promise<Subscription> {
   const { ceiling, expiresAt, raw: mayReadRaw } = await rightsOf(c, stream);
-  const { kinds = [], raw = false, compact = false, hello = false, until, run, thread } = query;
+  const { kinds = [], raw = false, compact = false, hello = false, until, run, thread, tools } = query;
   if (raw && !mayReadRaw) throw new RelayError("forbidden", 'raw=true needs the API key, or a token with "raw": true.');
   const lastEventId = c.req.method === "POST" ? undefined : lastEventIdOf(c, format);
   const after = lastEventId || query.after;
@@ -87,6 +96,7 @@ export async function subscriptionOf(
     raw,
     untilRun: until !== undefined,
     untilAction: until === "action" || undefined,
+    readerTools: tools?.split(",").map((name) => name.trim()),
     run,
     thread,
     compactLive: compact === "live" || undefined,

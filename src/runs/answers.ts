@@ -3,10 +3,11 @@ import { quote } from "../base/text.ts";
 import { needsApproval } from "../events/tool-calls.ts";
 import type { Action, Answers, ToolCall } from "../events/types.ts";
 
-/** Whether these answers leave none of the waiting calls open. */
-export function answersAll({ toolCalls }: Action, { outputs, approvals }: Answers): boolean {
+/** Whether these answers leave no waiting call open, and no question that is about none. */
+export function answersAll({ toolCalls, interrupts = [] }: Action, { outputs, approvals }: Answers): boolean {
   const answered = new Set<string | undefined>([...outputs, ...approvals].map(({ toolCallId }) => toolCallId));
-  return toolCalls.length > 0 && toolCalls.every((call) => answered.has(call.id));
+  const asked = [...toolCalls, ...interrupts.filter(({ toolCallId }) => !toolCallId)];
+  return asked.length > 0 && asked.every(({ id }) => answered.has(id));
 }
 
 /** Every waiting call needs one answer of the right sort: upstreams take no partial round. */

@@ -77,7 +77,7 @@ export function fromCaller(request: RunRequest, log: RunLog, contact: Contact | 
 export function answeredBy(body: Json, log: RunLog): Answered | undefined {
   const { dialect } = log.notes;
   const action = log.state.run.is === "waiting" ? log.normalizer.runs.current?.action : undefined;
-  const answers = action && dialect && PROTOCOLS[dialect].answersIn(body, action.toolCalls);
+  const answers = action && dialect && PROTOCOLS[dialect].answersIn(body, action);
   return answers && answersAll(action, answers) ? { answers, shared: false } : undefined;
 }
 

@@ -5,7 +5,7 @@ import { described } from "../../base/validate.ts";
 import type { ReadRequest } from "../../fanout/read-once.ts";
 import { FORMATS } from "../../formats/registry.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
-import { flag, format, formatNamed, LIVE_QUERY, READ_QUERY, subscriptionOf } from "../read-query.ts";
+import { flag, format, formatNamed, LIVE_QUERY, READ_QUERY, RUN_QUERY, subscriptionOf } from "../read-query.ts";
 import { withRetry } from "../retry.ts";
 import { comeBackLater, subscribe } from "../subscribe.ts";
 
@@ -114,7 +114,7 @@ export const reads = [
     path: `${STREAM_PATH}/stream`,
     access: "read",
     summary: "Follow one run, in a chat library's format or as events",
-    query: z.extend(LIVE_QUERY, { format: format("`ai-sdk` by default.") }),
+    query: z.extend(RUN_QUERY, { format: format("`ai-sdk` by default.") }),
     replies: {
       200: { description: "The active run from its start, or the run after `after`.", mediaType: "text/event-stream" },
       204: { description: "No run is active, and none lies after `after`." },

@@ -6,9 +6,9 @@ import type { Protocol } from "./protocol.ts";
 
 export const aiSdk: Protocol = {
   /** The answers stand in the assistant's own message, beside those of earlier rounds. */
-  answersIn(body, waiting) {
+  answersIn(body, { toolCalls }) {
     const parts = list(list(body.messages).at(-1)?.parts);
-    const current = list(waiting.map((call) => parts.findLast((part) => part.toolCallId === call.id)));
+    const current = list(toolCalls.map((call) => parts.findLast((part) => part.toolCallId === call.id)));
     return answersOf(
       current
         .filter(({ state }) => /^output-/.test(`${state}`))
@@ -21,10 +21,10 @@ export const aiSdk: Protocol = {
 };
 
 export const agUi: Protocol = {
-  answersIn(body, waiting) {
+  answersIn(body, { interrupts = [] }) {
     const results = sinceLastTurn(body).filter(({ role }) => role === "tool");
     const callOf = (interruptId: unknown): unknown =>
-      waiting.find((call) => call.details?.interruptId === interruptId)?.id ?? interruptId;
+      interrupts.find(({ id }) => id === interruptId)?.toolCallId ?? interruptId;
     return answersOf(
       results.map((message) => [message.toolCallId, message.content]),
       list(body.resume).map(({ interruptId, status, payload }) => [

@@ -1,5 +1,5 @@
 import type { Json } from "../../base/json.ts";
-import type { Answers, ToolCall } from "../../events/types.ts";
+import type { Action, Answers } from "../../events/types.ts";
 import type { Normalizer } from "../../normalize/normalizer.ts";
 import type { RunProgress } from "../../normalize/progress.ts";
 import type { Turn } from "../../normalize/turn.ts";
@@ -37,8 +37,8 @@ export type Recovered =
 
 /** What a provider's API offers beyond one streamed response. */
 export interface Protocol {
-  /** The answers that a request's body gives to the model's last turn, whose calls are `waiting`. */
-  answersIn(body: Json, waiting: ToolCall[]): Answers;
+  /** The answers that a request's body gives to the model's last turn, which waits for `action`. */
+  answersIn(body: Json, action: Action): Answers;
   /** The request that continues a waiting run. `request` is the body of the one that led to the wait. */
   submit?(conversation: Conversation, answers: Answers, request: Json): Call | undefined;
   /** Whether outputs are shown to subscribers without `share`. */

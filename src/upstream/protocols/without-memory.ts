@@ -30,7 +30,7 @@ export const asContent = (output: unknown, partTypes: RegExp): unknown =>
     : (asText(output) ?? "null");
 
 export const chatCompletions: Protocol = {
-  answersIn: (body, [first]) =>
+  answersIn: (body, { toolCalls: [first] }) =>
     answersOf(
       sinceLastTurn(body)
         .filter(({ role }) => role === "tool" || role === "function")
@@ -68,8 +68,8 @@ export const anthropic: Protocol = {
 
 export const gemini: Protocol = {
   /** Most calls have no id upstream, so a response answers the first open call of its name. */
-  answersIn(body, waiting) {
-    const open = [...waiting];
+  answersIn(body, { toolCalls }) {
+    const open = [...toolCalls];
     const take = ({ id, name }: Json): string | undefined => {
       const byId = open.findIndex((call) => call.id === id);
       const at = byId < 0 ? open.findIndex((call) => call.name === name) : byId;
