@@ -47,7 +47,10 @@ export class World {
     const step = this.next(this.state, { ...what, now: this.now, run: this.run });
     const { state, events = [], effects = [], verdict } = step;
     if (verdict) {
-      check(state === this.state && events.length + effects.length === 0, "a command that is not taken changes nothing");
+      check(
+        state === this.state && events.length + effects.length === 0,
+        "a command that is not taken changes nothing",
+      );
       check(verdict !== "hold" || state.deadline !== undefined, "a command is held only until a deadline");
       return verdict;
     }

@@ -18,7 +18,8 @@ export async function startUpstream() {
       path: rest.map((segment) => `/${segment}`).join(""),
       query: Object.fromEntries(url.searchParams),
       headers: request.headers,
-      body: isJson ? JSON.parse(sent) : sent,
+      text: sent,
+      body: isJson && sent ? JSON.parse(sent) : sent,
       at: Date.now(),
       closed: false,
     };
