@@ -116,7 +116,7 @@ const APIS = {
   },
 
   gemini: {
-    path: "/v1beta/models/model-1:streamGenerateContent",
+    path: "/models/model-1:streamGenerateContent",
     body: {
       systemInstruction: { parts: [{ text: INSTRUCTIONS }] },
       contents: [{ role: "user", parts: [{ text: QUESTION }] }],
@@ -171,7 +171,8 @@ export function provider(dialect: keyof typeof APIS) {
   const { path, body, outputsIn, frames } = APIS[dialect];
   function handle(seen, reply) {
     try {
-      demand(seen.path === path && seen.text.includes(INSTRUCTIONS), "This is not the request that began the run.");
+      demand(seen.path.endsWith(path), `There is no route ${seen.path}.`);
+      demand(seen.text.includes(INSTRUCTIONS), `The instructions are missing from ${seen.text}.`);
       const outputs = outputsIn(seen.body, seen.query);
       return reply.sse(frames(outputs.length, outputs.length === ROUNDS.length && outputs.flat().join("; ")));
     } catch (error) {

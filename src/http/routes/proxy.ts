@@ -58,8 +58,9 @@ export const proxy = operation({
 
 /** What follows the upstream's name. Some SDKs begin their paths with the version that the configured URL ends in. */
 function pathUpstream(c: RelayContext, base: string): string {
-  const { pathname, searchParams } = new URL(c.req.url);
-  const path = pathname.replace(/^.*?\/v1\/streams\/[^/]+\/proxy\/[^/]+/, "");
+  const { searchParams } = new URL(c.req.url);
+  // Taken as it came: parsing would resolve a ".." silently, where it has to be refused.
+  const path = /\/v1\/streams\/[^/]+\/proxy\/[^/?]+([^?]*)/.exec(c.req.url)?.[1] ?? "";
   const version = /\/v\d\w*(?=\/*$)/.exec(new URL(base).pathname)?.[0];
   const query = new URLSearchParams([...searchParams].filter(([, value]) => !isApiKey(value, secretsOf(c.env))));
   return `${version && path.startsWith(`${version}/`) ? path.slice(version.length) : path}${query.size ? `?${query}` : ""}`;
