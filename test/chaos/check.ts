@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import { argumentsOf, type Script, textsOf } from "../../src/demo/stand-in/script.ts";
 import { isTerminal } from "../../src/events/kinds.ts";
 import type { Notice, RelayEvent } from "../../src/events/types.ts";
-import { argumentsOf as joinedArguments, textOf } from "../support/events.ts";
+import { argumentsOf as joinedArguments, range, textOf } from "../support/events.ts";
 
 export interface Witness {
   name: string;
@@ -16,8 +16,12 @@ export interface Witness {
 /** One run that the driver asked for, however often it sent the request. */
 export interface Order {
   script: Script;
-  /** The relay answered 202. */
+  /** The text of its user's message, which no other order has. */
+  prompt: string;
+  /** The relay answered with a success. */
   accepted: boolean;
+  /** A user pressed stop while it was the latest. */
+  stopped: boolean;
   /** The runs that the upstream started for it, each with its last status there. */
   started: { runId: string; status: string }[];
 }
@@ -28,6 +32,8 @@ export interface Evidence {
   log: RelayEvent[];
   witnesses: Witness[];
   orders: Order[];
+  /** How many numbered events the relay has taken from `publish`. */
+  published: number;
 }
 
 type Check = (evidence: Evidence) => Iterable<string>;
@@ -89,11 +95,28 @@ export const CHECKS = {
 
   *"a run whose id reached the log ends there as it did upstream"({ log, orders }) {
     const lastByRun = new Map(log.filter(({ kind }) => kind.startsWith("run.")).map((event) => [event.runId, event]));
-    for (const { runId, status } of orders.flatMap((order) => order.started)) {
-      const last = lastByRun.get(runId);
-      if (last && last.kind !== `run.${status}`)
-        yield `${runId} is ${status} upstream, but ${last.kind} at ${last.seq}`;
+    for (const { started, stopped } of orders) {
+      for (const { runId, status } of started) {
+        const last = lastByRun.get(runId);
+        // The relay does not wait for ever for an upstream that hangs on a cancel, or refuses it.
+        const isGivenUp = stopped && last?.kind === "run.cancelled" && last.synthetic;
+        if (last && last.kind !== `run.${status}` && !isGivenUp)
+          yield `${runId} is ${status} upstream, but ${last.kind} at ${last.seq}`;
+      }
     }
+  },
+
+  *"a user's message is logged once"({ log, orders }) {
+    for (const { prompt, accepted } of orders) {
+      const times = log.filter((event) => event.kind === "user.message" && event.data.text === prompt).length;
+      if (times > 1 || (accepted && times === 0)) yield `"${prompt}" is logged ${times} times`;
+    }
+  },
+
+  *"published events are logged once and in order"({ log, published }) {
+    const numbers = log.filter(({ kind }) => kind === "app.tick").map(({ data }) => data);
+    if (!isDeepStrictEqual(numbers, range(1, published)))
+      yield `${published} were published, and the log has ${numbers}`;
   },
 
   *"the deltas of a completed run give its text and tool arguments exactly once"({ log, orders }) {

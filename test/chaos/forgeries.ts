@@ -27,6 +27,8 @@ const FORGERIES: Record<CheckName, Forgery> = {
     orders: orders.map((order) => ({ ...order, started: [...order.started, ...order.started] })),
   }),
   "a run whose id reached the log ends there as it did upstream": without("run.completed"),
+  "a user's message is logged once": without("user.message"),
+  "published events are logged once and in order": ({ log }) => ({ log: log.toReversed() }),
   "the deltas of a completed run give its text and tool arguments exactly once": ({ log }) => ({
     log: log.flatMap((event) => (event.kind === "message.delta" ? [event, event] : [event])),
   }),

@@ -13,20 +13,21 @@ import { Random } from "./random.ts";
 import { type Aftermath, storm } from "./storm.ts";
 
 const USAGE = `Usage: npm run chaos -- [options]
-  --short          about 30 seconds instead of about 3 minutes
+  --short          about a minute instead of about four
   --seed SEED      the same scripts and the same plan of faults; the timing still varies
   --break-resume   use a relay that resumes wrongly, so that the checker must fail
   --save FILE      write the logs and what each subscriber saw to FILE, as JSON`;
 
 const PLANS = {
-  full: { streams: 4, rounds: 36, floods: [3, 15, 27], least: { faults: 201, kills: 30 } },
-  short: { streams: 3, rounds: 4, floods: [1], least: { faults: 25, kills: 4 } },
-  broken: { streams: 2, rounds: 1, floods: [] },
+  full: { streams: 4, rounds: 36, floods: [3, 15, 27], naps: [8, 22], least: { faults: 201, kills: 30 } },
+  short: { streams: 3, rounds: 4, floods: [1], naps: [2], least: { faults: 25, kills: 4 } },
+  broken: { streams: 2, rounds: 1, floods: [], naps: [] },
 };
 
 const RELAY = join(import.meta.dirname, "../support/worker.ts");
 const BROKEN_RELAY = join(import.meta.dirname, "broken-resume.ts");
 const SHOWN_PROBLEMS = 5;
+const IN_PLAY = ["Edges", "starts through the proxy", "events published", "SSE subscribers whose Hub slept"];
 
 function readOptions() {
   const [flag, text] = [{ type: "boolean" }, { type: "string" }] as const;
@@ -64,10 +65,10 @@ function checkCoverage({ faults, reached }: Aftermath, least: { faults: number; 
   const needs: [what: string, got: number | undefined, least: number][] = [
     ["faults", total(faults), least.faults],
     ["SIGKILL", faults.SIGKILL, least.kills],
-    ["Edges", reached.Edges, 1],
+    ...IN_PLAY.map((what) => [what, reached[what], 1]),
   ];
   return {
-    name: `at least ${least.faults} faults took effect, ${least.kills} of them SIGKILL, with Edges in play`,
+    name: `at least ${least.faults} faults took effect, ${least.kills} of them SIGKILL, with all features in play`,
     problems: needs.flatMap(([what, got = 0, needed]) => (got < needed ? [`only ${got} ${what}`] : [])),
   };
 }
@@ -93,6 +94,7 @@ printFigures(aftermath);
 const verdicts = [
   ...check(aftermath.streams),
   checkCoverage(aftermath, plan.least),
+  { name: "every webhook is signed", problems: aftermath.unsigned },
   checkTheChecker(aftermath.streams),
 ];
 if (!broken) verdicts.push(await checkBrokenResume(random.fork("broken")));
