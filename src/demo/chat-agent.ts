@@ -1,4 +1,4 @@
-// What the stand-in says in `npm run example`. It is no model: it picks a script by the words that were typed.
+// What the stand-in says to what a user types. It is no model: it picks a script by the words that were typed.
 import { obj, parseJson } from "../base/json.ts";
 import type { Script, ScriptWriter } from "./stand-in/index.ts";
 

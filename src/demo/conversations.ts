@@ -1,8 +1,9 @@
 // What the demo's agent says and does. The tools and their figures are made up.
 import type { Script } from "./stand-in/index.ts";
 
-export const CONVERSATIONS: readonly Script[] = [
-  [
+/** What the agent does, by the question that it is asked. */
+export const CONVERSATIONS: Readonly<Record<string, Script>> = {
+  "When should I take the kayak out on Saturday?": [
     { say: "Let me check the forecast and the tide before you plan Saturday's paddle." },
     {
       call: [
@@ -21,7 +22,7 @@ export const CONVERSATIONS: readonly Script[] = [
       ],
     },
   ],
-  [
+  "How does an EventSource resume after a lost connection?": [
     { call: [{ name: "search_docs", arguments: { query: "resume an EventSource after a lost connection", top: 3 } }] },
     {
       say: [
@@ -39,7 +40,7 @@ export const CONVERSATIONS: readonly Script[] = [
       ],
     },
   ],
-  [
+  "Why is checkout slow?": [
     { say: "Checkout has been slow since 14:05. I will look at the latency first." },
     { call: [{ name: "query_metrics", arguments: { service: "checkout", metric: "latency_p99", minutes: 60 } }] },
     { say: "The p99 rose from 180 ms to 2.4 s, all of it in one query. Reading its plan needs your approval." },
@@ -63,7 +64,7 @@ export const CONVERSATIONS: readonly Script[] = [
       ],
     },
   ],
-  [
+  "Find two seats from Tokyo to Kyoto, after eight.": [
     { say: "I will find you a morning train from Tokyo to Kyoto." },
     { call: [{ name: "find_trains", arguments: { from: "東京", to: "京都", after: "08:00", seats: 2 } }] },
     {
@@ -77,7 +78,7 @@ export const CONVERSATIONS: readonly Script[] = [
       ],
     },
   ],
-];
+};
 
 /** What the demo's backend answers to each function. */
 export const OUTPUT_BY_TOOL: Readonly<Record<string, unknown>> = {

@@ -13,7 +13,8 @@ const FAILURES_BEFORE_WARNING = 25;
  * Keeps runs going on one stream, for ever. Each move follows from the stream's state alone, so the show
  * picks up after a reload of the Worker and after whatever an earlier start left in local storage.
  */
-export async function keepRunsGoing(backend: Backend, run: Json): Promise<never> {
+export async function keepRunsGoing(backend: Backend, runs: Json[]): Promise<never> {
+  let started = 0;
   let readingMs = 0;
   let failures = 0;
 
@@ -21,7 +22,7 @@ export async function keepRunsGoing(backend: Backend, run: Json): Promise<never>
     const state = await backend.state();
     if (state === "idle") await sleep(readingMs);
     else if (state !== "waiting" || (await answer(backend))) return;
-    await backend.start(run);
+    await backend.start(runs[started++ % runs.length] ?? {});
     readingMs = READING_MS;
   }
 

@@ -1,15 +1,15 @@
 // `npm start`: the relay under `wrangler dev`, with a stand-in agent that keeps a public stream busy.
 import { join } from "node:path";
-import { parseArgs, styleText } from "node:util";
+import { styleText } from "node:util";
 import { messageOf } from "../base/errors.ts";
-import type { Json } from "../base/json.ts";
-import { quote } from "../base/text.ts";
+import { type Json, lookup } from "../base/json.ts";
 import { Backend } from "./backend.ts";
+import { chatAgent } from "./chat-agent.ts";
 import { CONVERSATIONS } from "./conversations.ts";
-import { checkPort, startDevServer } from "./dev-server.ts";
+import { checkPort, quit, readPort, startDevServer, tieToProcess } from "./dev-server.ts";
 import { demoVars, ensureLocalVars, itemsOf, secretsFile } from "./local-vars.ts";
 import { keepRunsGoing } from "./show.ts";
-import { type Script, startStandIn } from "./stand-in/index.ts";
+import { type ScriptWriter, startStandIn } from "./stand-in/index.ts";
 
 /** The name of both the upstream and the public stream. */
 const DEMO = "demo";
@@ -17,16 +17,24 @@ const AGENT_ID = "asst_demo";
 const RUN = { upstream: DEMO, path: "/threads/runs", body: { assistant_id: AGENT_ID } };
 const PACE_MS = 45;
 
-function readPort(): number {
-  const { port = process.env.PORT || "8787" } = parseArgs({ options: { port: { type: "string" } } }).values;
-  if (/^\d+$/.test(port) && Number(port) < 2 ** 16) return Number(port);
-  throw new Error(`The port must be a number up to 65535, not ${quote(port)}.`);
-}
+/** One run on each of these streams gives the overview something to show: a wait, a failure and two answers. */
+const QUESTION_BY_STREAM = {
+  "booking-17": "Book a table for two tonight",
+  "nightly-report": "fail",
+  "support-4711": "Tell me a long story",
+  "support-4712": "Hello there",
+};
 
-function inTurn(scripts: readonly Script[]): () => Script {
-  let played = 0;
-  return () => scripts[played++ % scripts.length] ?? [];
-}
+const QUESTIONS = Object.keys(CONVERSATIONS);
+
+const agent: ScriptWriter = (prompt, earlier) =>
+  lookup(CONVERSATIONS, prompt || QUESTIONS[0]) ?? chatAgent(prompt, earlier);
+
+const asking = (content: string): Json => ({
+  ...RUN,
+  body: { ...RUN.body, thread: { messages: [{ role: "user", content }] } },
+  message: true,
+});
 
 function welcome(url: string, run: Json): string {
   const events = `${url}/v1/streams/${DEMO}/events`;
@@ -37,6 +45,7 @@ The key for everything else is RELAY_API_KEY in ${secretsFile()}.
 
 ${heading("Dashboard")}
   ${styleText("cyan", `${url}/#stream=${DEMO}`)}
+  ${styleText("cyan", `${url}/`)} shows the overview of all streams, once you give it the key.
 
 ${heading("In a terminal")}
   curl -N "${events}?after=run"
@@ -56,35 +65,28 @@ async function main(): Promise<void> {
   await checkPort(port);
   const local = ensureLocalVars();
   const standIn = await startStandIn();
-  standIn.addAgent(inTurn(CONVERSATIONS), { id: AGENT_ID, paceMs: PACE_MS });
+  standIn.addAgent(agent, { id: AGENT_ID, paceMs: PACE_MS });
 
   const server = startDevServer(port, demoVars(local, standIn, DEMO));
-  let stopping = false;
-  const stop = (): void => {
-    stopping = true;
-    server.stop();
-  };
-  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, stop);
-  void server.exited.then(() => (stopping ? process.exit() : quit("`wrangler dev` has stopped.")));
+  const tie = tieToProcess(server);
 
   try {
     const url = `http://localhost:${await server.listening}`;
-    const backend = new Backend(url, itemsOf(local.RELAY_API_KEY)[0] ?? "", DEMO);
+    const backendOf = (stream: string): Backend => new Backend(url, itemsOf(local.RELAY_API_KEY)[0] ?? "", stream);
     // If the relay refuses its settings, its reason is of more use than a welcome.
-    await backend.state();
+    await backendOf(DEMO).state();
     console.log(welcome(url, RUN));
-    await keepRunsGoing(backend, RUN);
+    // A stream that is still busy with a run from an earlier start refuses, and is in the overview already.
+    await Promise.allSettled(
+      Object.entries(QUESTION_BY_STREAM).map(([stream, question]) => backendOf(stream).start(asking(question))),
+    );
+    await keepRunsGoing(backendOf(DEMO), QUESTIONS.map(asking));
   } catch (error) {
-    if (stopping) return;
+    if (tie.isStopping) return;
     console.error(`The relay does not work yet: ${messageOf(error)}\nIts local secrets are in ${secretsFile()}.`);
     process.exitCode = 1;
-    stop();
+    tie.stop();
   }
-}
-
-function quit(message: string): never {
-  console.error(message);
-  process.exit(1);
 }
 
 await main().catch((error: unknown) => quit(messageOf(error)));

@@ -51,8 +51,11 @@ async function expectAllGone(job, port) {
 }
 
 beforeAll(() => {
-  for (const name of ["src", "package.json", "tsconfig.json", "wrangler.toml"]) {
-    cpSync(join(ROOT, name), join(folder, name), { recursive: true });
+  for (const name of ["src", "examples", "package.json", "tsconfig.json", "wrangler.toml"]) {
+    cpSync(join(ROOT, name), join(folder, name), {
+      recursive: true,
+      filter: (path) => !/\.dev\.vars|\.wrangler/.test(path),
+    });
   }
   symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"));
   writeFileSync(join(folder, ".dev.vars"), OWN_VARS);
@@ -117,6 +120,12 @@ describe("npm start", () => {
     expect((await fetch(`http://localhost:${port}/v1/streams/mine/history`)).status).toBe(401);
   });
 
+  it("fills the overview with streams that wait, have failed and have finished", async () => {
+    const told = async () => (await backend("@overview").history()).map(({ data }) => `${data.stream} ${data.status}`);
+    const wanted = ["booking-17 requires_action", "nightly-report failed", "support-4712 completed", "demo completed"];
+    await vi.waitFor(async () => expect(await told()).toEqual(expect.arrayContaining(wanted)), PATIENCE);
+  });
+
   it("adds the missing secret, keeps the user's settings and writes the demo into no file", async () => {
     expect(key()).toMatch(/^[0-9a-f]{64}$/);
     expect(read(".dev.vars")).toBe(`${OWN_VARS}\nRELAY_API_KEY=${key()}\n`);
@@ -152,5 +161,28 @@ describe("npm start", () => {
     process.kill(demo.pid, "SIGINT");
     await expectAllGone(demo, port);
     expect(await demo.exited).toBe(0);
+  });
+});
+
+describe("npm run example", () => {
+  it("serves the chat page with no account, answers what is typed, and leaves nothing behind", async () => {
+    const free = await listen(0);
+    await free.close();
+    const example = run(`npm run example -- --port ${free.port}`);
+    await example.printed(/running on a stand-in agent.*http/s);
+    const url = example.output.match(/http:\/\/localhost:\d+/)[0];
+    expect(await (await fetch(url)).text()).toContain("<title>Relay chat</title>");
+    const body = JSON.stringify({
+      id: "a",
+      messages: [{ id: "u1", role: "user", parts: [{ type: "text", text: "Echo" }] }],
+    });
+    const answer = await fetch(`${url}/api/chat`, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body,
+    });
+    expect(await answer.text()).toContain('"delta":"Echo"');
+    example.signal("SIGINT");
+    await expectAllGone(example, free.port);
   });
 });

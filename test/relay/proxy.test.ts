@@ -138,11 +138,14 @@ it.each(["GET", "POST", "PUT", "DELETE"])("passes a %s that is not streamed thro
 describe("a path", () => {
   const under = (path) => `/v1/streams/paths/proxy/narrow${path}`;
 
-  it.each(["/messages", "/v1/messages"])("may repeat the version that the URL ends in: %s", async (path) => {
-    const { requests } = upstream.scene((_seen, reply) => reply.json(200, {}), "narrow");
-    await relay.call("POST", under(path), {});
-    expect(requests).toMatchObject([{ path: "/v1/messages" }]);
-  });
+  it.each(["/messages", "/v1/messages", "/v1beta/messages"])(
+    "gets the version that the URL ends in: %s",
+    async (path) => {
+      const { requests } = upstream.scene((_seen, reply) => reply.json(200, {}), "narrow");
+      await relay.call("POST", under(path), {});
+      expect(requests).toMatchObject([{ path: "/v1/messages" }]);
+    },
+  );
 
   it.each(["/../admin", "/%2e%2e/admin", "/%252e%252e/admin", "/..%2fadmin", "/..%5cadmin", "/..;/admin", "//admin"])(
     "cannot leave the upstream's URL: %s",

@@ -56,14 +56,14 @@ export const proxy = operation({
   },
 });
 
-/** What follows the upstream's name. Some SDKs begin their paths with the version that the configured URL ends in. */
+/** What follows the upstream's name. Some SDKs begin their paths with a version, and one that the URL ends in wins. */
 function pathUpstream(c: RelayContext, base: string): string {
   const { searchParams } = new URL(c.req.url);
   // Taken as it came: parsing would resolve a ".." silently, where it has to be refused.
   const path = /\/v1\/streams\/[^/]+\/proxy\/[^/?]+([^?]*)/.exec(c.req.url)?.[1] ?? "";
-  const version = /\/v\d\w*(?=\/*$)/.exec(new URL(base).pathname)?.[0];
+  const hasVersion = /\/v\d\w*\/*$/.test(new URL(base).pathname);
   const query = new URLSearchParams([...searchParams].filter(([, value]) => !isApiKey(value, secretsOf(c.env))));
-  return `${version && path.startsWith(`${version}/`) ? path.slice(version.length) : path}${query.size ? `?${query}` : ""}`;
+  return `${hasVersion ? path.replace(/^\/v\d\w*(?=\/)/, "") : path}${query.size ? `?${query}` : ""}`;
 }
 
 async function readCall(c: RelayContext): Promise<{ bytes: Uint8Array; json: Json }> {
