@@ -1,11 +1,12 @@
 // A command's streamed answer is a subscriber like any other, whose cursor is the command's.
 
-import * as z from "zod/mini";
+import * as v from "valibot";
 import type { RelayContext } from "./operation.ts";
 import { format, formatNamed, RUN_QUERY, subscriptionOf } from "./read-query.ts";
 import { subscribe } from "./subscribe.ts";
 
-export const ANSWER_QUERY = z.extend(z.omit(RUN_QUERY, { after: true }), {
+export const ANSWER_QUERY = v.object({
+  ...v.omit(RUN_QUERY, ["after"]).entries,
   format: format("Answer 200 with the run itself, in this format, in place of 202."),
 });
 
@@ -16,7 +17,7 @@ export type Answer = (cursor: string, run?: { id: string }) => Promise<Response>
 export async function prepareAnswer(
   c: RelayContext,
   stream: string,
-  query: z.infer<typeof ANSWER_QUERY>,
+  query: v.InferOutput<typeof ANSWER_QUERY>,
 ): Promise<Answer | undefined> {
   if (!query.format) return undefined;
   const until = query.until ?? "run";

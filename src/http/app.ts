@@ -1,4 +1,5 @@
 import { Hono } from "hono";
+import { PatternRouter } from "hono/router/pattern-router";
 import { RelayError } from "../base/errors.ts";
 import { logEvent } from "../base/logger.ts";
 import { settingsOf } from "../base/settings.ts";
@@ -53,7 +54,10 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
  * @example
  * const mine = new Hono().route("/relay", app);
  */
-export const app: Hono<RelayHono> = new Hono();
+export const app: Hono<RelayHono> = new Hono({
+  // The default router compiles all routes at the first request, which every start would pay for.
+  router: new PatternRouter(),
+});
 
 for (const operation of OPERATIONS) {
   if (operation.access === "read" || isPower(operation.access)) app.use(operation.path, forBrowsers(operation.method));

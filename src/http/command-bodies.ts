@@ -1,4 +1,4 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { isObject, type Json } from "../base/json.ts";
 import { LIMITS } from "../base/limits.ts";
 import { described, strictObject, validate } from "../base/validate.ts";
@@ -7,43 +7,40 @@ import type { Publication } from "../events/types.ts";
 import { plainName } from "../events/wire-names.ts";
 import { checkSize } from "../runs/messages.ts";
 
-const name = z.string().check(z.minLength(1), z.maxLength(256));
-const toolCallId = z.string().check(z.minLength(1));
-const anyJson = z.unknown().check(z.refine((value) => value !== undefined, "expected a JSON value"));
-
-/** Checked but not rebuilt, so that every key reaches the upstream. */
-const upstreamBody = z
-  .unknown()
-  .check(z.refine(isObject, "expected a JSON object"), z.meta({ type: "object" })) as z.ZodMiniType<Json>;
-
-const text = z.optional(z.string());
+const name = v.pipe(v.string(), v.minLength(1), v.maxLength(256));
+const toolCallId = v.pipe(v.string(), v.minLength(1));
+const text = v.optional(v.string());
 
 const MESSAGE = strictObject({
-  text: z.string(),
-  id: z.optional(name),
-  userId: z.optional(name),
-  files: z.optional(z.array(z.looseObject({ url: text, fileId: text, mediaType: text, filename: text }))),
+  text: v.string(),
+  id: v.optional(name),
+  userId: v.optional(name),
+  files: v.optional(v.array(v.looseObject({ url: text, fileId: text, mediaType: text, filename: text }))),
 });
 
 export const RUN = strictObject({
-  upstream: described(z.string(), "A name in `UPSTREAMS`."),
+  upstream: described(v.string(), "A name in `UPSTREAMS`."),
   path: described(
-    z._default(z.string().check(z.trim(), z.maxLength(2048)), ""),
+    v.optional(v.pipe(v.string(), v.trim(), v.maxLength(2048)), ""),
     "Under the upstream's URL, such as `/threads/runs`.",
   ),
-  body: described(upstreamBody, "Sent to the upstream, with streaming switched on."),
+  // It is checked but not rebuilt, so that every key reaches the upstream.
+  body: described(
+    v.custom<Json>(isObject, "expected a JSON object"),
+    "Sent to the upstream, with streaming switched on.",
+  ),
   message: described(
-    z.optional(z.union([MESSAGE, z.boolean()], "expected {text, id?, userId?, files?}, or true")),
+    v.optional(v.union([MESSAGE, v.boolean()], "expected {text, id?, userId?, files?}, or true")),
     "Logged as `user.message`. `true` takes the user's last message in `body`.",
   ),
-  dialect: described(z.optional(z.enum(DIALECT_CHOICES)), "For an upstream that is configured without one."),
+  dialect: described(v.optional(v.picklist(DIALECT_CHOICES)), "For an upstream that is configured without one."),
 });
 
 export const TOOL_OUTPUTS = strictObject({
-  outputs: z._default(z.array(strictObject({ toolCallId, output: anyJson })), []),
-  approvals: z._default(z.array(strictObject({ toolCallId, approve: z.boolean() })), []),
+  outputs: v.optional(v.array(strictObject({ toolCallId, output: v.unknown() })), []),
+  approvals: v.optional(v.array(strictObject({ toolCallId, approve: v.boolean() })), []),
   share: described(
-    z.optional(z.boolean()),
+    v.optional(v.boolean()),
     "Show the outputs to subscribers, also where the upstream does not report them.",
   ),
 });
@@ -51,19 +48,20 @@ export const TOOL_OUTPUTS = strictObject({
 const isPublishable = (kind: string): boolean => kind === "user.message" || kind === `app.${plainName(kind.slice(4))}`;
 
 const EVENT = strictObject({
-  kind: z
-    .string()
-    .check(z.refine(isPublishable, 'expected "user.message", or "app." and up to 128 letters, digits and _ . : / -')),
-  data: anyJson,
+  kind: v.pipe(
+    v.string(),
+    v.check(isPublishable, 'expected "user.message", or "app." and up to 128 letters, digits and _ . : / -'),
+  ),
+  data: v.unknown(),
 });
 
-export const EVENTS = z.union(
-  [EVENT, z.array(EVENT).check(z.minLength(1), z.maxLength(LIMITS.publishedEvents))],
+export const EVENTS = v.union(
+  [EVENT, v.pipe(v.array(EVENT), v.minLength(1), v.maxLength(LIMITS.publishedEvents))],
   "expected {kind, data}, or a list of them",
 );
 
 /** Checks each event's `data`, whose shape depends on its kind. */
-export function toPublications(body: z.infer<typeof EVENTS>): Publication[] {
+export function toPublications(body: v.InferOutput<typeof EVENTS>): Publication[] {
   return [body].flat().map(({ kind, data }, index) => {
     const place = `The request body's ${Array.isArray(body) ? `${index}.data` : "data"}`;
     checkSize(data, place);

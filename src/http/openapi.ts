@@ -1,14 +1,16 @@
-import * as z from "zod/mini";
+import { toJsonSchema } from "@valibot/to-json-schema";
+import * as v from "valibot";
 import { STATUS_BY_CODE } from "../base/errors.ts";
 import { type Json, obj } from "../base/json.ts";
 import { STREAM_ID } from "../base/stream-id.ts";
+import type { Schema } from "../base/validate.ts";
 import type { Operation, Reply } from "./operation.ts";
 
-const ERROR = z.object({
-  error: z.object({
-    code: z.enum(Object.keys(STATUS_BY_CODE)),
-    message: z.string(),
-    upstreamStatus: z.optional(z.int()),
+const ERROR = v.object({
+  error: v.object({
+    code: v.picklist(Object.keys(STATUS_BY_CODE)),
+    message: v.string(),
+    upstreamStatus: v.optional(v.number()),
   }),
 });
 
@@ -27,13 +29,19 @@ const SECURITY_SCHEMES = {
   tokenInQuery: { type: "apiKey", in: "query", name: "token" },
 };
 
-function jsonSchema(schema: z.ZodMiniType, io: "input" | "output"): Json {
-  const { $schema: _dialect, ...rest } = z.toJSONSchema(schema, { io });
+/** A check that JSON Schema cannot express is left out. A custom schema is one for objects. */
+function jsonSchema(schema: Schema): Json {
+  const { $schema: _dialect, ...rest } = toJsonSchema(schema, {
+    target: "draft-2020-12",
+    typeMode: "output",
+    errorMode: "ignore",
+    overrideSchema: ({ valibotSchema }) => (valibotSchema.type === "custom" ? { type: "object" } : undefined),
+  });
   return rest;
 }
 
-function content({ schema, mediaType }: Omit<Reply, "description">, io: "input" | "output"): Json | undefined {
-  if (schema) return { "application/json": { schema: jsonSchema(schema, io) } };
+function content({ schema, mediaType }: Omit<Reply, "description">): Json | undefined {
+  if (schema) return { "application/json": { schema: jsonSchema(schema) } };
   return mediaType ? { [mediaType]: { schema: { type: "string" } } } : undefined;
 }
 
@@ -44,7 +52,7 @@ function parameters({ path, query, headers = {} }: Operation): Json[] {
     const pattern = name === "id" ? STREAM_ID.source : undefined;
     return { name, in: "path", required: true, schema: { type: "string", pattern } };
   });
-  const inQuery = Object.entries(obj(query && jsonSchema(query, "output").properties)).map(([name, schema]) => {
+  const inQuery = Object.entries(obj(query && jsonSchema(query).properties)).map(([name, schema]) => {
     return { name, in: "query", description: obj(schema).description, schema };
   });
   const inHeader = Object.entries(headers).map(([name, description]) => {
@@ -54,9 +62,9 @@ function parameters({ path, query, headers = {} }: Operation): Json[] {
 }
 
 function describe(operation: Operation): Json {
-  const request = content({ schema: operation.body, mediaType: operation.rawBody }, "input");
+  const request = content({ schema: operation.body, mediaType: operation.rawBody });
   const replies = Object.entries(operation.replies).map(([status, reply]) => {
-    return [status, { description: reply.description, content: content(reply, "input") }];
+    return [status, { description: reply.description, content: content(reply) }];
   });
   return {
     operationId: operation.id,
@@ -75,7 +83,7 @@ export function openApiDocument(operations: Operation[], base: string): Json {
     const path = templateOf(operation.path);
     paths[path] = { ...paths[path], [operation.method === "all" ? "post" : operation.method]: describe(operation) };
   }
-  const error = { description: "The message says how to mend it.", content: content({ schema: ERROR }, "input") };
+  const error = { description: "The message says how to mend it.", content: content({ schema: ERROR }) };
   return {
     openapi: "3.1.0",
     info: { title: "agent-stream-relay", version: "1" },

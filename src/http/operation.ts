@@ -1,10 +1,9 @@
 import type { Context } from "hono";
-import type * as z from "zod/mini";
 import { encodingOf, readBounded } from "../base/body.ts";
 import { RelayError } from "../base/errors.ts";
 import { parseExact } from "../base/json.ts";
 import { LIMITS, MiB } from "../base/limits.ts";
-import { validate } from "../base/validate.ts";
+import { type Schema, validate } from "../base/validate.ts";
 import type { RelayEnv } from "../objects/env.ts";
 import type { Power } from "./tokens.ts";
 
@@ -13,7 +12,7 @@ export type RelayContext = Context<RelayHono>;
 
 export interface Reply {
   description: string;
-  schema?: z.ZodMiniType;
+  schema?: Schema;
   /** JSON, unless given. */
   mediaType?: string;
 }
@@ -26,8 +25,8 @@ export interface Operation<Query = unknown, Body = unknown> {
   /** A `read` operation asks `rightsOf` itself, as it needs the answer. A power is the key's, or a token's that `can`. */
   access: "key" | "vendor-key" | "read" | "open" | Power;
   summary: string;
-  query?: z.ZodMiniType<Query>;
-  body?: z.ZodMiniType<Body>;
+  query?: Schema<Query>;
+  body?: Schema<Body>;
   /** The media type of a body that the handler reads itself. */
   rawBody?: string;
   /** Request headers, each with its meaning. */
@@ -41,14 +40,14 @@ export const operation = <Query, Body>(definition: Operation<Query, Body>): Oper
 export const STREAM_PATH = "/v1/streams/:id";
 
 /** `kinds` may be repeated; of any other parameter, the last counts. An empty one is absent. */
-export function readQuery<T>(c: RelayContext, schema: z.ZodMiniType<T>): T {
+export function readQuery<T>(c: RelayContext, schema: Schema<T>): T {
   const { searchParams } = new URL(c.req.url);
   const given = Object.fromEntries([...searchParams].filter(([, value]) => value !== ""));
   return validate(schema, { ...given, kinds: searchParams.getAll("kinds") }, "bad_request", "The query");
 }
 
 /** Any content type will do: curl's default is a form's. */
-export async function readJson<T>(c: RelayContext, schema: z.ZodMiniType<T>): Promise<T> {
+export async function readJson<T>(c: RelayContext, schema: Schema<T>): Promise<T> {
   const bytes = await readBounded(c.req.raw.body, LIMITS.requestBytes);
   if (!bytes) throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
   const { value, fault } = parseExact(decode(bytes));

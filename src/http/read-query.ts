@@ -1,8 +1,8 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { RelayError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { quote } from "../base/text.ts";
-import { described } from "../base/validate.ts";
+import { described, type Schema, yesOrNo } from "../base/validate.ts";
 import { parseCursor } from "../events/cursor.ts";
 import { parseFilter, withinCeiling } from "../events/filter.ts";
 import type { Failure } from "../events/types.ts";
@@ -14,27 +14,26 @@ import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
 import { slipsIn } from "./slips.ts";
 
-export const flag = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<boolean>> =>
-  described(z.optional(z.stringbool()), meaning);
+export const flag = (meaning: string): Schema<boolean | undefined> => described(v.optional(yesOrNo), meaning);
 
-const idOf = (what: string): z.ZodMiniOptional<z.ZodMiniString<string>> =>
-  described(z.optional(z.string().check(z.maxLength(256))), `Only the events of the ${what} with this id.`);
+const idOf = (what: string): Schema<string | undefined> =>
+  described(v.optional(v.pipe(v.string(), v.maxLength(256))), `Only the events of the ${what} with this id.`);
 
-export const READ_QUERY = z.object({
+export const READ_QUERY = v.object({
   kinds: described(
-    z.optional(z.array(z.string())),
+    v.optional(v.array(v.string())),
     "Kinds, families (`message.*`), `*` and exclusions (`-message.delta`), comma-separated or repeated.",
   ),
   after: described(
-    z.optional(z.string().check(z.trim())),
+    v.optional(v.pipe(v.string(), v.trim())),
     "A cursor, `now`, or `run` for the start of the latest run.",
   ),
   compact: described(
-    z.optional(z.union([z.stringbool(), z.literal("live")], 'expected "true", "false" or "live"')),
+    v.optional(v.union([yesOrNo, v.literal("live")], 'expected "true", "false" or "live"')),
     "Merge adjacent deltas while catching up. `live` merges them in live batches too.",
   ),
   until: described(
-    z.optional(z.enum(["run", "action"])),
+    v.optional(v.picklist(["run", "action"])),
     "`run` ends after the next terminal `run.*` event. `action` also ends when the run waits.",
   ),
   run: idOf("run"),
@@ -42,21 +41,23 @@ export const READ_QUERY = z.object({
   raw: flag("Add each event's upstream frame. Needs the key, or a token with `raw`."),
 });
 
-export const LIVE_QUERY = z.extend(READ_QUERY, {
+export const LIVE_QUERY = v.object({
+  ...READ_QUERY.entries,
   hello: flag("Begin with `relay.open`, which holds the cursor that this connection starts from."),
 });
 
 /** For the routes that can answer in a chat format. */
-export const RUN_QUERY = z.extend(LIVE_QUERY, {
+export const RUN_QUERY = v.object({
+  ...LIVE_QUERY.entries,
   tools: described(
-    z.optional(z.string().check(z.maxLength(LIMITS.filterChars))),
+    v.optional(v.pipe(v.string(), v.maxLength(LIMITS.filterChars))),
     "In a chat format: the tools whose calls the reader answers, comma-separated. The response ends when one waits.",
   ),
 });
 
 /** The `format` parameter. */
-export const format = (meaning: string): z.ZodMiniOptional<z.ZodMiniType<string>> =>
-  described(z.optional(z.enum([...FORMAT_BY_PARAMETER.keys()])), meaning);
+export const format = (meaning: string): Schema<string | undefined> =>
+  described(v.optional(v.picklist([...FORMAT_BY_PARAMETER.keys()])), meaning);
 
 export const formatNamed = (parameter: string): FormatName => FORMAT_BY_PARAMETER.get(parameter) ?? "sse";
 
@@ -77,7 +78,7 @@ export async function subscriptionOf(
   c: RelayContext,
   stream: string,
   format: FormatName,
-  query: Partial<z.infer<typeof RUN_QUERY>>,
+  query: Partial<v.InferOutput<typeof RUN_QUERY>>,
 ): Promise<Subscription> {
   const { ceiling, expiresAt, raw: mayReadRaw } = await rightsOf(c, stream);
   const { kinds = [], raw = false, compact = false, hello = false, until, run, thread, tools } = query;

@@ -1,5 +1,5 @@
 import { errors, jwtVerify, SignJWT } from "jose";
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { RelayError } from "../base/errors.ts";
 import { tokenPattern } from "../base/settings.ts";
 import { validate } from "../base/validate.ts";
@@ -15,14 +15,14 @@ export const isPower = (name: string): name is Power => POWERS.some((power) => p
 
 export const GRANT = {
   stream: tokenPattern,
-  kinds: z.optional(z.array(z.string().check(z.regex(/[^\s,]/, "expected a kind"))).check(z.minLength(1))),
-  raw: z.optional(z.boolean()),
-  can: z.optional(z.array(z.enum(POWERS))),
+  kinds: v.optional(v.pipe(v.array(v.pipe(v.string(), v.regex(/[^\s,]/, "expected a kind"))), v.minLength(1))),
+  raw: v.optional(v.boolean()),
+  can: v.optional(v.array(v.picklist(POWERS))),
 };
 
-const CLAIMS = z.object({ ...GRANT, exp: z.number() });
+const CLAIMS = v.object({ ...GRANT, exp: v.number() });
 
-export type Claims = z.infer<typeof CLAIMS>;
+export type Claims = v.InferOutput<typeof CLAIMS>;
 
 export interface Token {
   stream: string;

@@ -1,5 +1,5 @@
-import * as z from "zod/mini";
-import { described } from "../base/validate.ts";
+import * as v from "valibot";
+import { described, type Schema } from "../base/validate.ts";
 import { DIALECT_NAMES } from "../dialects/registry.ts";
 import { cursorAt } from "../fanout/backlog.ts";
 import type { EdgeLinks } from "../fanout/edges/edge-links.ts";
@@ -9,31 +9,31 @@ import { PHASES } from "../runs/life-cycle.ts";
 import type { LastError } from "../runs/stored-state.ts";
 import type { Input } from "./input.ts";
 
-const count = z.int().check(z.nonnegative());
-const sinceWaking = (what: string): z.ZodMiniType<number> => described(count, `${what}, since the object last woke.`);
+const count = v.pipe(v.number(), v.integer(), v.minValue(0));
+const sinceWaking = (what: string): Schema<number> => described(count, `${what}, since the object last woke.`);
 
-const LAST_ERROR = z.optional(z.object({ code: z.string(), message: z.string(), ts: z.number() }));
+const LAST_ERROR = v.optional(v.object({ code: v.string(), message: v.string(), ts: v.number() }));
 
-const OUTBOX = z.object({
+const OUTBOX = v.object({
   pending: described(count, "Events that are still to be delivered, counted up to 10,000."),
   failures: described(count, "Tries that have failed since the last success."),
-  nextTryAt: described(z.optional(z.number()), "Milliseconds since 1970."),
+  nextTryAt: described(v.optional(v.number()), "Milliseconds since 1970."),
   lastError: LAST_ERROR,
 });
 
-export const STATUS = z.object({
-  stream: z.string(),
-  exists: z.boolean(),
-  log: z.object({
-    cursor: described(z.string(), "The head, as a value for `after`."),
+export const STATUS = v.object({
+  stream: v.string(),
+  exists: v.boolean(),
+  log: v.object({
+    cursor: described(v.string(), "The head, as a value for `after`."),
     first: count,
     head: count,
     events: described(count, "Events retained."),
     bytes: count,
     batches: sinceWaking("Batches stored"),
-    expiresAt: described(z.optional(z.number()), "Milliseconds since 1970."),
+    expiresAt: described(v.optional(v.number()), "Milliseconds since 1970."),
   }),
-  subscribers: z.object({
+  subscribers: v.object({
     total: count,
     sse: count,
     ws: count,
@@ -41,23 +41,23 @@ export const STATUS = z.object({
     dropped: sinceWaking("Closed for reading nothing"),
     edges: count,
   }),
-  hub: z.object({
+  hub: v.object({
     writes: sinceWaking("Writes to subscribers and Edges"),
     joins: sinceWaking("Subscribe requests that reached the Hub"),
   }),
-  upstream: z.object({
-    state: z.enum([...new Set(Object.values(PHASES)), "following"]),
-    name: z.optional(z.string()),
-    dialect: z.optional(z.enum(DIALECT_NAMES)),
-    runId: z.optional(z.string()),
-    warnings: described(z.optional(z.array(z.string())), "What the latest response held that no event carries."),
+  upstream: v.object({
+    state: v.picklist([...new Set(Object.values(PHASES)), "following"]),
+    name: v.optional(v.string()),
+    dialect: v.optional(v.picklist(DIALECT_NAMES)),
+    runId: v.optional(v.string()),
+    warnings: described(v.optional(v.array(v.string())), "What the latest response held that no event carries."),
     lastError: LAST_ERROR,
   }),
-  webhook: described(z.optional(OUTBOX), "Absent when no webhook is configured."),
-  overview: described(z.optional(OUTBOX), "This stream's reports to `@overview`. Absent with `OVERVIEW=false`."),
+  webhook: described(v.optional(OUTBOX), "Absent when no webhook is configured."),
+  overview: described(v.optional(OUTBOX), "This stream's reports to `@overview`. Absent with `OVERVIEW=false`."),
 });
 
-export type Status = z.infer<typeof STATUS>;
+export type Status = v.InferOutput<typeof STATUS>;
 
 /** A failure of storage cannot be stored, so it comes apart from the upstream's last error. */
 export function statusOf(

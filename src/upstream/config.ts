@@ -1,53 +1,53 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { RelayError } from "../base/errors.ts";
 import { lookup, parseJson } from "../base/json.ts";
 import { oncePerVars, readVar, streamPattern, type Vars } from "../base/settings.ts";
 import { matchesStream } from "../base/stream-id.ts";
 import { quote } from "../base/text.ts";
-import { strictObject, validate } from "../base/validate.ts";
+import { strictObject, tableOf, validate } from "../base/validate.ts";
 import { DIALECT_CHOICES } from "../dialects/registry.ts";
 
-const text = z.string().check(z.trim(), z.minLength(1));
-const secret = text.check(z.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value"));
-const headerName = text.check(z.regex(/^[\w!#$%&'*+.^`|~-]+$/, "expected a header name"));
-const headerValue = text.check(z.regex(/^[\t\x20-\x7e]*$/, "expected one line of ASCII"));
+const text = v.pipe(v.string(), v.trim(), v.minLength(1));
+const secret = v.pipe(text, v.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value"));
+const headerName = v.pipe(text, v.regex(/^[\w!#$%&'*+.^`|~-]+$/, "expected a header name"));
+const headerValue = v.pipe(text, v.regex(/^[\t\x20-\x7e]*$/, "expected one line of ASCII"));
 
-export const httpUrl = text.check(
-  z.refine((value) => {
-    const url = URL.parse(value);
-    return url && /^https?:$/.test(url.protocol) && !url.username && !url.password && !url.host.includes("{");
-  }, "expected an http(s) URL with a fixed host and no credentials"),
-);
+function isHttpUrl(value: string): boolean {
+  const url = URL.parse(value);
+  return url !== null && /^https?:$/.test(url.protocol) && !url.username && !url.password && !url.host.includes("{");
+}
 
-const AUTH = z.discriminatedUnion("type", [
-  strictObject({ type: z.literal("bearer"), secret }),
-  strictObject({ type: z.literal("header"), name: headerName, secret }),
+export const httpUrl = v.pipe(text, v.check(isHttpUrl, "expected an http(s) URL with a fixed host and no credentials"));
+
+const AUTH = v.variant("type", [
+  strictObject({ type: v.literal("bearer"), secret }),
+  strictObject({ type: v.literal("header"), name: headerName, secret }),
   strictObject({
-    type: z.literal("entra"),
+    type: v.literal("entra"),
     tenantId: text,
     clientId: text,
     secret,
-    scope: z._default(text, "https://ai.azure.com/.default"),
-    authority: z._default(httpUrl, "https://login.microsoftonline.com"),
+    scope: v.optional(text, "https://ai.azure.com/.default"),
+    authority: v.optional(httpUrl, "https://login.microsoftonline.com"),
   }),
 ]);
 
 const UPSTREAM = strictObject({
   url: httpUrl,
-  dialect: z.optional(z.enum(DIALECT_CHOICES)),
-  auth: z.optional(AUTH),
-  headers: z.optional(z.record(headerName, headerValue)),
-  follow: z.optional(z.pipe(text, streamPattern)),
+  dialect: v.optional(v.picklist(DIALECT_CHOICES)),
+  auth: v.optional(AUTH),
+  headers: v.optional(tableOf(headerName, headerValue)),
+  follow: v.optional(v.pipe(text, streamPattern)),
 });
 
-export type Auth = z.infer<typeof AUTH>;
-export type UpstreamConfig = z.infer<typeof UPSTREAM> & { name: string };
+export type Auth = v.InferOutput<typeof AUTH>;
+export type UpstreamConfig = v.InferOutput<typeof UPSTREAM> & { name: string };
 
 export const upstreamsOf = oncePerVars((vars): Record<string, UpstreamConfig> => {
   const given = readVar(vars, "UPSTREAMS") ?? {};
   const { value, fault } = typeof given === "string" ? parseJson(given.trim() || "{}") : { value: given };
   if (fault) throw new RelayError("misconfigured", `UPSTREAMS ${fault}. Give a TOML table, or the same as JSON.`);
-  const table = validate(z.record(z.string(), UPSTREAM), value, "misconfigured", "UPSTREAMS");
+  const table = validate(tableOf(v.string(), UPSTREAM), value, "misconfigured", "UPSTREAMS");
   return Object.fromEntries(Object.entries(table).map(([name, config]) => [name, { ...config, name }]));
 });
 

@@ -1,7 +1,7 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { RelayError } from "../../base/errors.ts";
 import { listOf, oncePerVars, readVar, seconds, type Vars } from "../../base/settings.ts";
-import { validate } from "../../base/validate.ts";
+import { type Schema, validate } from "../../base/validate.ts";
 import { EVERYTHING, type Filter, parseFilter } from "../../events/filter.ts";
 import { TERMINAL_STATUSES } from "../../events/kinds.ts";
 import { httpUrl } from "../../upstream/config.ts";
@@ -12,12 +12,12 @@ const DEFAULT_KINDS = ["requires_action", ...TERMINAL_STATUSES].map((status) => 
 const MAKE_SECRET = 'Run: echo "whsec_$(openssl rand -base64 32)" | npx wrangler secret put WEBHOOK_SECRET';
 /** 32 characters of base64 are 24 bytes. */
 const SECRET = /^whsec_(?:[A-Za-z0-9+/]{4}){8,}(?:[A-Za-z0-9+/]{2}(?:==)?|[A-Za-z0-9+/]{3}=?)?$/;
-const secret = z.string().check(z.regex(SECRET, `expected "whsec_" and 24 or more bytes in base64. ${MAKE_SECRET}`));
+const secret = v.pipe(v.string(), v.regex(SECRET, `expected "whsec_" and 24 or more bytes in base64. ${MAKE_SECRET}`));
 
-const KINDS = z.object({ WEBHOOK_KINDS: listOf(z.string(), []) });
-const TARGET = z.object({
+const KINDS = v.object({ WEBHOOK_KINDS: listOf(v.string(), []) });
+const TARGET = v.object({
   WEBHOOK_URL: httpUrl,
-  WEBHOOK_SECRET: listOf(secret, []).check(z.refine((secrets) => secrets.length > 0, `not set. ${MAKE_SECRET}`)),
+  WEBHOOK_SECRET: v.optional(v.pipe(listOf(secret, []), v.minLength(1, `not set. ${MAKE_SECRET}`)), []),
   WEBHOOK_RETRY_SECONDS: seconds(RETRY_SECONDS),
 });
 
@@ -31,8 +31,7 @@ export interface WebhookConfig {
 
 const isSet = (vars: Vars, name: string): boolean => String(readVar(vars, name) ?? "").trim() !== "";
 
-const read = <T>(schema: z.ZodMiniType<T>, vars: Vars): T =>
-  validate(schema, vars, "misconfigured", "The configuration");
+const read = <T>(schema: Schema<T>, vars: Vars): T => validate(schema, vars, "misconfigured", "The configuration");
 
 /** These are not among the settings, because a mistake in them must not stop runs or readers. */
 export const webhookConfigOf = oncePerVars((vars): WebhookConfig => {

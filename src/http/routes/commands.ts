@@ -1,4 +1,4 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { type Outcome, RelayError, unwrap } from "../../base/errors.ts";
 import { toPortable } from "../../base/json.ts";
 import { described } from "../../base/validate.ts";
@@ -14,9 +14,9 @@ import { EVENTS, RUN, TOOL_OUTPUTS, toPublications } from "../command-bodies.ts"
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 
-const ACCEPTED = z.object({
-  stream: z.string(),
-  cursor: described(z.string(), "The command's events come after this."),
+const ACCEPTED = v.object({
+  stream: v.string(),
+  cursor: described(v.string(), "The command's events come after this."),
 });
 
 const STREAMED = { description: "With `format`: the run, from this command on.", mediaType: "text/event-stream" };
@@ -26,7 +26,7 @@ async function give(
   c: RelayContext,
   stream: string,
   command: (hub: DurableObjectStub<Hub>) => Promise<Accepted>,
-  query?: z.infer<typeof ANSWER_QUERY>,
+  query?: v.InferOutput<typeof ANSWER_QUERY>,
 ): Promise<Response> {
   const answer = query && (await prepareAnswer(c, stream, query));
   const outcome = await withRetry(() => command(c.env.HUB.getByName(stream)));
@@ -110,9 +110,9 @@ export const commands = [
     path: `${STREAM_PATH}/ingest`,
     access: "key",
     summary: "Relay an upstream SSE stream that the caller holds",
-    query: z.object({
+    query: v.object({
       dialect: described(
-        z.optional(z.enum(DIALECT_CHOICES)),
+        v.optional(v.picklist(DIALECT_CHOICES)),
         "`auto` detects any. If absent, only the first four are detected.",
       ),
     }),
@@ -120,7 +120,7 @@ export const commands = [
     replies: {
       200: {
         description: "The body has ended, and all its events are stored.",
-        schema: z.object({ stream: z.string(), cursor: z.string(), events: z.int(), warnings: z.array(z.string()) }),
+        schema: v.object({ stream: v.string(), cursor: v.string(), events: v.number(), warnings: v.array(v.string()) }),
       },
     },
     async handle(c, { stream, query }) {

@@ -1,7 +1,7 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { RelayError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { described } from "../../base/validate.ts";
+import { described, positiveInteger } from "../../base/validate.ts";
 import type { ReadRequest } from "../../fanout/read-once.ts";
 import { FORMATS } from "../../formats/registry.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
@@ -9,17 +9,17 @@ import { flag, format, formatNamed, LIVE_QUERY, READ_QUERY, RUN_QUERY, subscript
 import { withRetry } from "../retry.ts";
 import { comeBackLater, subscribe } from "../subscribe.ts";
 
-const EVENT = z.looseObject({
-  id: described(z.optional(z.string()), "The cursor. A `relay.*` notice has no id, seq or ts."),
-  seq: z.optional(z.int()),
-  kind: z.string(),
-  ts: z.optional(z.number()),
-  data: z.unknown(),
+const EVENT = v.looseObject({
+  id: described(v.optional(v.string()), "The cursor. A `relay.*` notice has no id, seq or ts."),
+  seq: v.optional(v.number()),
+  kind: v.string(),
+  ts: v.optional(v.number()),
+  data: v.unknown(),
 });
 
-const WARNINGS = described(z.optional(z.array(z.string())), "About parameters that look mistaken.");
+const WARNINGS = described(v.optional(v.array(v.string())), "About parameters that look mistaken.");
 
-const ITEMS = z.optional(z.array(z.looseObject({ id: z.string() })));
+const ITEMS = v.optional(v.array(v.looseObject({ id: v.string() })));
 
 /** The Hub's text is handed on unparsed, so that large integers keep their digits. */
 async function readJsonOf(c: RelayContext, stream: string, request: ReadRequest): Promise<Response> {
@@ -36,7 +36,7 @@ export const reads = [
     path: `${STREAM_PATH}/events`,
     access: "read",
     summary: "Subscribe over Server-Sent Events",
-    query: z.extend(LIVE_QUERY, { named: flag("Add `event: <kind>` to each event.") }),
+    query: v.object({ ...LIVE_QUERY.entries, named: flag("Add `event: <kind>` to each event.") }),
     headers: { "Last-Event-ID": "The cursor to resume from. It wins over `after`." },
     replies: {
       200: { description: "Each event is an `id:` and one `data:` line.", mediaType: "text/event-stream" },
@@ -71,13 +71,14 @@ export const reads = [
     path: `${STREAM_PATH}/history`,
     access: "read",
     summary: "Read a page of the log",
-    query: z.extend(READ_QUERY, {
-      limit: z._default(z.coerce.number().check(z.int(), z.gte(1), z.lte(LIMITS.historyEvents)), LIMITS.historyEvents),
+    query: v.object({
+      ...READ_QUERY.entries,
+      limit: v.optional(v.pipe(positiveInteger, v.maxValue(LIMITS.historyEvents)), LIMITS.historyEvents),
     }),
     replies: {
       200: {
         description: "`next` is the cursor of the next page, or null at the head.",
-        schema: z.object({ events: z.array(EVENT), next: z.nullable(z.string()), warnings: WARNINGS }),
+        schema: v.object({ events: v.array(EVENT), next: v.nullable(v.string()), warnings: WARNINGS }),
       },
     },
     async handle(c, { stream, query }) {
@@ -92,14 +93,15 @@ export const reads = [
     path: `${STREAM_PATH}/transcript`,
     access: "read",
     summary: "Read the conversation so far",
-    query: z.extend(z.pick(READ_QUERY, { kinds: true, after: true, until: true, run: true, thread: true }), {
+    query: v.object({
+      ...v.pick(READ_QUERY, ["kinds", "after", "until", "run", "thread"]).entries,
       format: format("`events` gives `runs`, and is the default. The others give that library's `messages`."),
-      limit: described(z.optional(z.coerce.number().check(z.int(), z.gte(1))), "Keep only this many of the last runs."),
+      limit: described(v.optional(positiveInteger), "Keep only this many of the last runs."),
     }),
     replies: {
       200: {
         description: "A subscription after `cursor` continues it. `gap` tells that older events are missing from it.",
-        schema: z.object({ runs: ITEMS, messages: ITEMS, cursor: z.string(), gap: z.boolean(), warnings: WARNINGS }),
+        schema: v.object({ runs: ITEMS, messages: ITEMS, cursor: v.string(), gap: v.boolean(), warnings: WARNINGS }),
       },
     },
     async handle(c, { stream, query }) {
@@ -114,7 +116,7 @@ export const reads = [
     path: `${STREAM_PATH}/stream`,
     access: "read",
     summary: "Follow one run, in a chat library's format or as events",
-    query: z.extend(RUN_QUERY, { format: format("`ai-sdk` by default.") }),
+    query: v.object({ ...RUN_QUERY.entries, format: format("`ai-sdk` by default.") }),
     replies: {
       200: { description: "The active run from its start, or the run after `after`.", mediaType: "text/event-stream" },
       204: { description: "No run is active, and none lies after `after`." },

@@ -1,4 +1,4 @@
-import * as z from "zod/mini";
+import * as v from "valibot";
 import { described, strictObject } from "../../base/validate.ts";
 import { DIALECT_CHOICES } from "../../dialects/registry.ts";
 import { parseFilter } from "../../events/filter.ts";
@@ -19,12 +19,15 @@ export const service = [
     summary: "Make a token for a browser",
     body: strictObject({
       ...GRANT,
-      ttl: described(z._default(z.int().check(z.gte(1), z.lte(YEAR)), HOUR), "Seconds."),
+      ttl: described(
+        v.optional(v.pipe(v.number(), v.safeInteger(), v.minValue(1), v.maxValue(YEAR)), HOUR),
+        "Seconds.",
+      ),
     }),
     replies: {
       200: {
         description: "An HS256 JWT.",
-        schema: z.object({ token: z.string(), expiresAt: described(z.number(), "Milliseconds since 1970.") }),
+        schema: v.object({ token: v.string(), expiresAt: described(v.number(), "Milliseconds since 1970.") }),
       },
     },
     async handle(c, { body: { ttl, ...grant } }) {
@@ -45,12 +48,12 @@ export const service = [
     replies: {
       200: {
         description: "Without URLs or credentials.",
-        schema: z.object({
-          upstreams: z.array(
-            z.object({
-              name: z.string(),
-              dialect: z.optional(z.enum(DIALECT_CHOICES)),
-              follow: z.optional(z.string()),
+        schema: v.object({
+          upstreams: v.array(
+            v.object({
+              name: v.string(),
+              dialect: v.optional(v.picklist(DIALECT_CHOICES)),
+              follow: v.optional(v.string()),
             }),
           ),
         }),
@@ -68,7 +71,7 @@ export const service = [
     path: "/health",
     access: "open",
     summary: "Check that the Worker answers",
-    replies: { 200: { description: "It touches no stream.", schema: z.object({ ok: z.literal(true) }) } },
+    replies: { 200: { description: "It touches no stream.", schema: v.object({ ok: v.literal(true) }) } },
     handle: (c) => c.json({ ok: true }),
   }),
 ];
