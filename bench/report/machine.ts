@@ -1,11 +1,12 @@
-import { readFileSync } from "node:fs";
-import { availableParallelism, cpus, release, totalmem, type } from "node:os";
+import { readFileSync, statfsSync } from "node:fs";
+import { availableParallelism, cpus, release, tmpdir, totalmem, type } from "node:os";
 import { join } from "node:path";
 import { ROOT } from "../../harness/workerd.ts";
 import { nchanVersion } from "../systems/nchan.ts";
 import { section } from "./format.ts";
 
 const PACKAGES = ["workerd", "hono", "partyserver"];
+const TMPFS_MAGIC = 0x01021994;
 
 const versionOf = (name: string): string =>
   JSON.parse(readFileSync(join(ROOT, "node_modules", name, "package.json"), "utf8")).version;
@@ -20,7 +21,7 @@ export function machineSection(runs: number): string {
   return section(
     "Machine",
     `${availableParallelism()} cores of ${cpus()[0]?.model}, ${memory}, ${type()} ${release()}. ` +
-      `${versions.filter(Boolean).join(", ")}.`,
+      `${versions.filter(Boolean).join(", ")}. Storage is ${statfsSync(tmpdir()).type === TMPFS_MAGIC ? "in memory" : "on disk"}.`,
     runs === 1 ? "Each row ran once." : `The rows that are repeated give the median of ${runs} runs.`,
   );
 }

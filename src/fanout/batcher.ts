@@ -85,7 +85,7 @@ export class Batcher {
     const window = Math.min(base * this.#stretch, WINDOW_MS.most);
     if (now - cameAt >= this.#leastMs && now - leftAt >= window + writingMs) this.#release();
     else {
-      const waitMs = Math.max(this.#leastMs, window - (now - this.#events.leftAt), window / 2);
+      const waitMs = Math.max(Math.max(this.#leastMs, window) - (now - this.#events.leftAt), window / 2);
       this.#timer ??= setTimeout(() => this.#release(), waitMs);
     }
   }

@@ -67,7 +67,7 @@ it("counts a pause from the last delta that came, not from the last that left", 
   const { flushes, feed } = batching(2, 50);
   feed(1, 10);
   feed(2, 60);
-  expect(flushes).toEqual([0, 60, 70]);
+  expect(flushes).toEqual([0, 50, 70]);
 });
 
 it.each(["message.delta", "reasoning.delta", "step.delta"])("sends a run's first %s with its opening", (kind) => {
@@ -77,7 +77,7 @@ it.each(["message.delta", "reasoning.delta", "step.delta"])("sends a run's first
     vi.advanceTimersByTime(1);
   }
   vi.runAllTimers();
-  expect(flushes).toEqual([0, 3, 54]);
+  expect(flushes).toEqual([0, 3, 53]);
 });
 
 it.each(["run.completed", "run.failed", "run.requires_action"])("holds back neither %s nor the next delta", (kind) => {
