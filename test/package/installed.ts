@@ -1,6 +1,6 @@
 // What a user does with the package: install it in a project of their own, far from this checkout, and run it.
-import { execFile, spawn } from "node:child_process";
-import { once } from "node:events";
+// The Workers and their configuration are the manual's own code blocks.
+import { execFile } from "node:child_process";
 import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -8,11 +8,14 @@ import { promisify } from "node:util";
 import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
 import { Backend } from "../../src/demo/backend.ts";
 import { startStandIn } from "../../src/demo/stand-in/index.ts";
+import { snippet } from "../support/snippets.ts";
+import { wranglerDev } from "../support/wrangler-dev.ts";
 
 export const ROOT = join(import.meta.dirname, "../..");
 
 const KEY = "k".repeat(40);
 const ANSWER = "Relayed by the installed package.";
+const WORKERS = ["plain-worker", "mounted-worker", "rate-limit-worker"];
 const INSTALL_MS = 600_000;
 const { dependencies, devDependencies } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
 
@@ -32,21 +35,6 @@ async function copySources(folder) {
   }
 }
 
-/** Runs `wrangler dev` until the test ends, and resolves with its origin. */
-async function wranglerDev(cwd, entry) {
-  const wrangler = join(ROOT, "node_modules/wrangler/bin/wrangler.js");
-  const args = [wrangler, "dev", entry, "--ip=127.0.0.1", "--port=0", "--inspector-port=0", "--log-level=error"];
-  const child = spawn(process.execPath, args, { cwd, stdio: ["ignore", "inherit", "inherit", "ipc"] });
-  const exited = once(child, "exit");
-  onTestFinished(async () => {
-    child.kill();
-    await exited;
-  });
-  const failed = exited.then(() => Promise.reject(new Error("wrangler dev has stopped.")));
-  const [message] = await Promise.race([once(child, "message"), failed]);
-  return `http://127.0.0.1:${JSON.parse(message).port}`;
-}
-
 /**
  * Declares the tests of an installed package. `publish` gets a folder with the sources and returns what to hand to
  * `npm install`. The result is the folder that the package is installed in.
@@ -61,13 +49,18 @@ export function itWorksInstalled(publish) {
     await copySources(join(folder, "sources"));
     const spec = await publish(join(folder, "sources"));
 
-    cpSync(join(import.meta.dirname, "consumer"), project, { recursive: true });
+    cpSync(join(import.meta.dirname, "reader.ts"), join(project, "reader.ts"));
+    for (const name of [...WORKERS, "server-run"]) writeFileSync(join(project, `${name}.ts`), snippet(name));
     const types = "@cloudflare/workers-types";
-    const own = { hono: dependencies.hono, [types]: devDependencies[types] };
+    const own = {
+      hono: dependencies.hono,
+      [types]: devDependencies[types],
+      "@types/node": devDependencies["@types/node"],
+    };
     writeFileSync(join(project, "package.json"), JSON.stringify({ type: "module", dependencies: own }));
     await run(project, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", spec);
 
-    const UPSTREAMS = JSON.stringify({ azure: azure.upstream });
+    const UPSTREAMS = JSON.stringify({ azure: azure.upstream, demo: azure.upstream });
     const vars = { RELAY_API_KEY: KEY, RELAY_TOKEN_SECRET: "s".repeat(40), UPSTREAMS, ...azure.secrets };
     const lines = Object.entries(vars).map(([name, value]) => `${name}='${value}'`);
     writeFileSync(join(project, ".dev.vars"), lines.join("\n"));
@@ -92,20 +85,46 @@ export function itWorksInstalled(publish) {
     }
   }
 
+  /** Runs a Worker until the test ends, and resolves with its origin. */
+  async function serve(worker, config = snippet("own-config")) {
+    writeFileSync(join(project, "worker.ts"), snippet(worker));
+    writeFileSync(join(project, "wrangler.toml"), config);
+    const { url, stop } = await wranglerDev(project);
+    onTestFinished(stop);
+    return url;
+  }
+
   it("is a whole relay, dashboard included, when a Worker only re-exports it", async () => {
-    await expectRelay(await wranglerDev(project, "plain.ts"), "plain");
+    const url = await serve("plain-worker");
+    await expectRelay(url, "plain");
+    azure.addAgent([{ say: ANSWER }], { id: "asst_demo" });
+    const flags = ["--env-file=.dev.vars", "--input-type=module", "-e"];
+    expect(await run(project, process.execPath, ...flags, snippet("server-run", url))).toMatch(/run\.completed\n$/);
   });
 
-  it("works under a prefix in another Hono app, and leaves that app's routes alone", async () => {
-    const origin = await wranglerDev(project, "mounted.ts");
+  it("works under a prefix in a Hono app that has migrations, and leaves that app's routes alone", async () => {
+    const config = snippet("own-config").replace(/^\[exports\].*?\n\n/ms, "");
+    const origin = await serve(
+      "mounted-worker",
+      `${config}\n[[migrations]]\ntag = "v1"\n\n${snippet("own-migration")}`,
+    );
     await expectRelay(`${origin}/relay`, "mounted");
-    expect(await (await fetch(`${origin}/hello`)).text()).toBe("The host's own route");
+    expect(await (await fetch(`${origin}/hello`)).text()).toBe("Your own route");
     expect((await fetch(`${origin}/health`)).status).toBe(404);
   });
 
+  it("limits the rate of joins behind Cloudflare's binding", async () => {
+    const url = await serve("rate-limit-worker", `${snippet("own-config")}\n${snippet("rate-limit-config")}`);
+    const statuses = new Set();
+    // The count starts again when a new minute begins, so the limit of 60 may have to be reached twice.
+    for (let joins = 0; joins <= 120; joins++) statuses.add((await fetch(`${url}/v1/streams/any/history`)).status);
+    expect([...statuses]).toEqual([401, 429]);
+  });
+
   it.each([
-    ["a Worker", "--lib esnext --types @cloudflare/workers-types --skipLibCheck plain.ts mounted.ts reader.ts"],
+    ["a Worker", `--lib esnext --types @cloudflare/workers-types --skipLibCheck ${WORKERS.join(".ts ")}.ts reader.ts`],
     ["a browser app", "--lib esnext,dom reader.ts"],
+    ["a Node backend", "--lib esnext --types node server-run.ts"],
   ])("gives its types to %s", async (_, args) => {
     const tsc = join(ROOT, "node_modules/.bin/tsc");
     expect(await run(project, tsc, ...`--noEmit --strict --module nodenext ${args}`.split(" "))).toBe("");

@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { parseEnv, promisify } from "node:util";
 import { afterAll, beforeAll, describe, expect, it, vi } from "vitest";
 import { Backend } from "../../src/demo/backend.ts";
+import { runScript, snippet } from "../support/snippets.ts";
 
 const ROOT = join(import.meta.dirname, "../..");
 const PATIENCE = { timeout: 120_000, interval: 200 };
@@ -182,6 +183,7 @@ describe("npm run example", () => {
       body,
     });
     expect(await answer.text()).toContain('"delta":"Echo"');
+    await expect.poll(runScript(snippet("chat-over-ag-ui", url))).toMatch(/^It is \d+ °C and \w+ in Porto/);
     example.signal("SIGINT");
     await expectAllGone(example, free.port);
   });

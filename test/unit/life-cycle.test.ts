@@ -4,6 +4,7 @@ import { next, PHASES } from "../../src/runs/life-cycle.ts";
 import { WAITS } from "../../src/runs/schedule.ts";
 import { randomFrom } from "../support/events.ts";
 import { World } from "../support/life-cycle-world.ts";
+import { snippet } from "../support/snippets.ts";
 
 const SEQUENCES = 100_000;
 const LONGEST = 24;
@@ -62,6 +63,18 @@ describe("a run's life cycle", () => {
   ])("would be caught if %s took %s wrongly", (is, type, wrong, rule) => {
     const broken = (state, what) => (state.is === is && what.type === type ? wrong(state) : next(state, what));
     expect(() => explore(broken, 5000)).toThrow(rule);
+  });
+
+  it("makes every move that its diagram shows", () => {
+    const made = new Set();
+    explore((state, what) => {
+      const step = next(state, what);
+      made.add(`${state.is} --> ${step.state.is}`);
+      return step;
+    }, 20_000);
+    const drawn = snippet("life-cycle-diagram").match(/\w+ --> \w+/g);
+    expect(drawn.filter((move) => !made.has(move))).toEqual([]);
+    expect(new Set(drawn.join(" --> ").split(" --> "))).toEqual(new Set(Object.keys(PHASES)));
   });
 
   it("waits longer after each response that brings nothing new, and gives up after seven", () => {

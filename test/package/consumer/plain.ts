@@ -1,1 +1,0 @@
-export { default, Edge, Hub } from "agent-stream-relay";
