@@ -1,7 +1,7 @@
 // AG-UI: each response is one valid run, also where it continues a run of the relay.
 
 import type { Json } from "../base/json.ts";
-import type { Citation, UserFile } from "../events/types.ts";
+import type { Citation, Interrupt, UserFile } from "../events/types.ts";
 import type { Call, CallNews } from "./chat/calls.ts";
 import { chatFormat, frames, type MessageBuilder } from "./chat/chat-format.ts";
 import { type Chunk, type Outcome, type Prose, RunWriter } from "./chat/run-writer.ts";
@@ -76,11 +76,11 @@ class AgUiWriter extends RunWriter {
     this.emit({ type: "CUSTOM", name, value });
   }
 
-  protected finish({ status, error, usage, model, waiting = [] }: Outcome): void {
+  protected finish({ status, error, usage, model, waiting = [], interrupts }: Outcome): void {
     if (status === "failed" || status === "expired") {
       this.emit({ type: "RUN_ERROR", message: error?.message || `The run ${status}.`, code: error?.code });
     } else {
-      const outcome = status === "cancelled" ? { type: "cancelled" } : outcomeOf(waiting);
+      const outcome = status === "cancelled" ? { type: "cancelled" } : outcomeOf(waiting, interrupts);
       this.emit({ type: "RUN_FINISHED", ...this.#ids, outcome, usage: usage && [{ model, ...usage }] });
     }
   }
@@ -98,10 +98,13 @@ class AgUiWriter extends RunWriter {
   }
 }
 
-function outcomeOf(waiting: Call[]): Json {
-  const interrupts = waiting
-    .filter((call) => call.needs === "approval")
-    .map(({ key }) => ({ id: key, reason: "tool_call", toolCallId: key, responseSchema: APPROVAL_SCHEMA }));
+/** An upstream's own interrupts keep their ids, because the client's answers go back to it. */
+function outcomeOf(waiting: Call[], upstreams?: Interrupt[]): Json {
+  const interrupts =
+    upstreams?.map((interrupt) => ({ id: "", reason: "", ...interrupt })) ??
+    waiting
+      .filter((call) => call.needs === "approval")
+      .map(({ key }) => ({ id: key, reason: "tool_call", toolCallId: key, responseSchema: APPROVAL_SCHEMA }));
   if (interrupts.length) return { type: "interrupt", interrupts };
   return { type: "success", pendingToolCallIds: waiting.length ? waiting.map(({ key }) => key) : undefined };
 }

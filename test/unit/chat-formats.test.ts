@@ -226,8 +226,12 @@ describe("useChat", () => {
   });
 });
 
+const question = { id: "ask_1", reason: "input_required", message: "Which day?" };
+const interrupted = [...opening, r.run("requires_action", { action: { toolCalls: [], interrupts: [question] } })];
+
 it.each([
   ["an approval", asking(mail), {}, { type: "interrupt", interrupts: [{ id: "call_1", toolCallId: "call_1" }] }],
+  ["an upstream's question", interrupted, { untilRun: true }, { type: "interrupt", interrupts: [question] }],
   ["outputs", asking(weather), {}, undefined],
   [
     "outputs",

@@ -5,6 +5,7 @@ import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "../../events/kinds.t
 import { needsApproval } from "../../events/tool-calls.ts";
 import {
   type Citation,
+  type Interrupt,
   isMessageEvent,
   isRunEvent,
   isStepEvent,
@@ -25,6 +26,8 @@ export type WriterOptions = Partial<
 export interface Wait {
   seq: number;
   calls: Call[];
+  /** An AG-UI upstream's own questions, which need not be about a call. */
+  interrupts?: Interrupt[];
   /** A response ends here, unless the log already holds what followed. */
   endsResponse: boolean;
   needsApproval: boolean;
@@ -33,7 +36,7 @@ export interface Wait {
 }
 
 /** How a response ends. What the reader may not see of the run's data is left out. */
-export type Outcome = Partial<RunData> & { status: string; waiting?: Call[] };
+export type Outcome = Partial<RunData> & { status: string; waiting?: Call[]; interrupts?: Interrupt[] };
 
 /** Plain data, so that it can be cloned. */
 export interface RunState {
@@ -121,7 +124,7 @@ export abstract class RunWriter {
     if (this.ended || !wait?.endsResponse || wait.seq <= (this.options.seen ?? 0)) return;
     const isAsked = (call: Call): boolean =>
       !this.options.readerTools || call.needs === "approval" || this.isReaders(call);
-    this.finish({ status: "requires_action", waiting: wait.calls.filter(isAsked) });
+    this.finish({ status: "requires_action", waiting: wait.calls.filter(isAsked), interrupts: wait.interrupts });
     this.ended = true;
   }
 
@@ -213,8 +216,9 @@ export abstract class RunWriter {
     // A chat client can give an approval only once its response has ended.
     const asks = action.toolCalls.some((call) => needsApproval(action, call));
     const isReaders = untilAction || calls.some((call) => this.isReaders(call));
-    const endsResponse = asks || isReaders || (reason === "needs_new_run" && !untilRun);
-    this.state.wait = { seq, calls, endsResponse, needsApproval: asks };
+    const interrupts = shown && action.interrupts?.length ? action.interrupts : undefined;
+    const endsResponse = asks || isReaders || Boolean(interrupts) || (reason === "needs_new_run" && !untilRun);
+    this.state.wait = { seq, calls, interrupts, endsResponse, needsApproval: asks };
   }
 
   #end(status: string, { reason, ...data }: RunData, shown: boolean): void {
