@@ -5,11 +5,11 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import type { Readable } from "node:stream";
 import { promisify } from "node:util";
-import { unstable_readConfig } from "wrangler";
 import { own, removeFolder, tempFolder } from "./leftovers.ts";
 
 export const ROOT = join(import.meta.dirname, "..");
-const BINARY: string = createRequire(import.meta.url)("workerd").default;
+const require = createRequire(import.meta.url);
+const BINARY: string = require("workerd").default;
 const KEPT_LOG_CHARS = 64 * 1024;
 
 export interface Bundle {
@@ -60,6 +60,8 @@ export async function bundleRelay(entry?: string, { root = ROOT, readable = fals
 
 /** What wrangler.toml says about the runtime. */
 export function deployment(root = ROOT): Omit<Bundle, "script"> {
+  // Loading Wrangler takes a second or two, which each test file would pay if it were imported.
+  const { unstable_readConfig }: typeof import("wrangler") = require("wrangler");
   const config = unstable_readConfig({ config: join(root, "wrangler.toml") });
   if (!config.compatibility_date) throw new Error("wrangler.toml has no compatibility_date.");
   return {
