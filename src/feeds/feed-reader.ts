@@ -126,7 +126,7 @@ export class FeedReader implements Source {
       this.#retryMs = Math.min(Math.max(milliseconds, RETRY_MS.least), RETRY_MS.most);
     };
     await readBody(body, {
-      sink: { frame, id, retry, skip: (name) => log.skip(name) },
+      sink: { frame, id, retry, skip: (name) => log.skip(name), stray: () => log.stray() },
       signal,
       patience: () => upstream.silenceMs,
       pace: () => log.writer.pace(),

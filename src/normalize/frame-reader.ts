@@ -10,6 +10,8 @@ export interface FrameSink {
   frame(frame: RawFrame, id: string | undefined): void;
   /** An event was over the size limit; only its name is known. */
   skip(name: string): void;
+  /** A line seems to hold data, but SSE does not count it as such, and so it gave no event. */
+  stray(): void;
   /** An id that came without an event, or with one that was skipped. */
   id?(id: string): void;
   retry?(milliseconds: number): void;
@@ -17,6 +19,7 @@ export interface FrameSink {
 
 const HEAD_CHARS = 512;
 const BARE_ERROR_CHARS = 64 * KiB;
+const STRAY_DATA = /^(?!(id|event|retry|data)?:).*([Dd]ata:|DATA:|\{)/m;
 
 /** Bytes in, SSE frames out, in bounded memory and the same however the bytes are cut. */
 export class FrameReader {
@@ -27,12 +30,13 @@ export class FrameReader {
   readonly #decoder = new Decoder();
   #afterReturn = false;
   #atLineStart = true;
-  /** The start of the current event, to name it if it has to be skipped. */
+  /** The start of the current event, to tell what it was if it is not delivered. */
   #head = "";
   /** The current event, if it is JSON without `data:`, which the parser drops. */
   #bare: string | undefined;
   #eventChars = 0;
   #skipping = false;
+  #isDelivered = false;
   #looseId: string | undefined;
   #onEvent = (message: EventSourceMessage): void => this.#deliver(message);
 
@@ -93,14 +97,19 @@ export class FrameReader {
     if (this.#eventChars === 0 && (piece[0] === "{" || piece[0] === "[")) this.#bare = "";
     this.#eventChars += piece.length;
     if (this.#bare !== undefined) this.#bare = this.#eventChars > BARE_ERROR_CHARS ? undefined : this.#bare + piece;
-    if (this.#head.length < HEAD_CHARS) this.#head += piece.slice(0, HEAD_CHARS);
+    if (this.#head.length < HEAD_CHARS) this.#head += piece.slice(0, HEAD_CHARS - this.#head.length);
     if (!this.#skipping) {
       this.#parser.feed(piece);
       this.#skipping = this.#eventChars > LIMITS.eventBytes && this.#hasOverflowed();
       if (this.#skipping) this.#sink.skip(/^event:(.*)\n/m.exec(this.#head)?.[1]?.trim() || "message");
     }
-    if (!endsEvent) return;
+    if (endsEvent) this.#endEvent();
+  }
+
+  #endEvent(): void {
     if (this.#bare) this.#deliverBareError(this.#bare.trim());
+    if (!this.#isDelivered && !this.#skipping && STRAY_DATA.test(this.#head)) this.#sink.stray();
+    this.#isDelivered = false;
     this.#bare = undefined;
     this.#head = "";
     this.#eventChars = 0;
@@ -131,6 +140,7 @@ export class FrameReader {
   #deliver({ event, data, id }: EventSourceMessage): void {
     const name = event?.trim() || "message";
     this.barren = 0;
+    this.#isDelivered = true;
     if (exceedsBytes(data, LIMITS.eventBytes)) this.#sink.skip(name);
     else {
       this.#looseId = undefined;

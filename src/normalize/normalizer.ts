@@ -28,6 +28,8 @@ const MOST_OPEN_RUNS = 256;
 const MOST_HIDDEN = 64;
 const MOST_WARNINGS = 8;
 const CUT = "upstream_cut";
+const STRAY =
+  'A line that seems to hold an event was dropped, because it does not begin with "data:". Remove what stands before that, such as indentation, colour codes or the prefix of a log.';
 
 /** In place of a dialect's name: detect any of them, also those that have to be asked for. */
 export const AUTO = "auto";
@@ -148,6 +150,10 @@ export class Normalizer implements Output {
 
   warn(message: string): void {
     if (this.warnings.size < MOST_WARNINGS) this.warnings.add(message);
+  }
+
+  warnOfStray(): void {
+    this.warn(STRAY);
   }
 
   hide(secrets: string[]): void {

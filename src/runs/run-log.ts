@@ -125,6 +125,10 @@ export class RunLog implements FrameSink {
     this.record((normalizer) => normalizer.skip(redact(name, this.#secrets)));
   }
 
+  stray(): void {
+    this.normalizer.warnOfStray();
+  }
+
   /**
    * Appends all that `work` emits as one unit, so the stored state never stands in the middle of a frame.
    * Returns whether a `run.*` event is among it.

@@ -61,6 +61,14 @@ it("says that it may have missed events of a feed without ids, and tells of an o
   expect(told(listener)).toEqual([1, "upstream_error", "upstream_gap", 2]);
 });
 
+it("warns in the status of a line that it had to drop", async () => {
+  const { stream } = follow((_seen, reply) => reply.write(`  data: 1\n\n${frame("tick", 2)}`));
+  const listener = await stream.sse();
+  await listener.until("unknown.tick");
+  expect(told(listener)).toEqual([2]);
+  expect((await stream.status()).upstream.warnings).toEqual([expect.stringContaining("was dropped")]);
+});
+
 it("lets go after the last subscriber left, and resumes from the stored id after a reset", async () => {
   const { stream, requests } = follow((_seen, reply, count) => reply.write(ticks(...range(1, count))));
   const first = await stream.ws();

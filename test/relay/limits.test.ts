@@ -170,6 +170,7 @@ describe("a saved stream that is posted to ingest", () => {
     ["in a legacy code page", Buffer.from(text, "latin1"), "not valid UTF-8"],
     ["cut short", text.slice(0, -200), "ended in the middle of an event"],
     ["without its blank lines", `${text.replaceAll("\n\n", "\n")}\n`, "could not be read"],
+    ["with colour codes in a line", text.replace(/(?<=message\.delta\n)data:/, "\x1b[32mdata:"), "was dropped"],
   ])("warns when it was saved %s", async (_name, body, warning) => {
     expect((await post(body)).body.warnings.join()).toContain(warning);
   });

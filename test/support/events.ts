@@ -17,7 +17,11 @@ export function pipeline(options?, earlier: any[] = []) {
   for (const event of earlier) normalizer.runs.observe(structuredClone(event));
 
   const feed = (chunks) => {
-    const reader = new FrameReader({ frame: (frame) => normalizer.read(frame), skip: (name) => normalizer.skip(name) });
+    const reader = new FrameReader({
+      frame: (frame) => normalizer.read(frame),
+      skip: (name) => normalizer.skip(name),
+      stray: () => normalizer.warnOfStray(),
+    });
     for (const chunk of [chunks].flat(3))
       reader.feed(typeof chunk === "string" ? new TextEncoder().encode(chunk) : chunk);
     reader.end();

@@ -2,7 +2,7 @@ import { isUtf8 } from "node:buffer";
 import * as fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { Decoder } from "../../src/normalize/decoder.ts";
-import { captures, cutAtRandom, kindsOf, normalize } from "../support/events.ts";
+import { captures, cutAtRandom, ingest, kindsOf, normalize } from "../support/events.ts";
 import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 
 const MiB = 2 ** 20;
@@ -46,6 +46,34 @@ it("gives the same events for any chunking", () => {
     },
   );
   fc.assert(property, { seed: 1, numRuns: 200 });
+});
+
+describe("a line that is no field of SSE", () => {
+  const { opening, delta } = azure();
+  const warningsOf = (middle, longest) =>
+    ingest(cutAtRandom(Buffer.from(opening.join("") + middle + delta("after")), 5, longest)).warnings;
+
+  it.each([
+    ["colour codes", delta("lost").replace("data:", "\x1b[32mdata:")],
+    ["indentation", delta("lost").replace(/^(?=.)/gm, "  ")],
+    ["a log's prefix", delta("lost").replace(/^(?=.)/gm, "agent-1 | ")],
+    ["the byte-order mark of a second file", "\uFEFFdata: plain text\n\n"],
+    ["a capital letter", "Data: plain text\n\n"],
+    ["a missing field name", delta("lost".repeat(500)).replace("data: ", "")],
+  ])("is named in the warnings if it held data, after %s", (_name, middle) => {
+    for (const longest of [1, 7, 9000])
+      expect(warningsOf(middle, longest)).toEqual([expect.stringContaining('"data:"')]);
+  });
+
+  it.each([
+    ["a comment", ': {"data:": 1}\n\n'],
+    ["fields without data", 'id: {7}\nretry: 5\nevent: {"a"}\n\n'],
+    ["a field of the upstream's own", "x-trace: 7\n\n"],
+    ["an error without a field name, which is read", '{"error": {"message": "Overloaded"}}\n\n'],
+    ["an event that is reported as too large", `data: {\n{${"x".repeat(9)}\ndata: ${"x".repeat(5 * MiB)}\n\n`],
+  ])("gives no warning for %s", (_name, middle) => {
+    for (const longest of [middle.length > MiB ? MiB : 1, 9000]) expect(warningsOf(middle, longest)).toEqual([]);
+  });
 });
 
 it("never delivers a half-written last event", () => {
