@@ -63,8 +63,14 @@ export function strictObject<Entries extends v.ObjectEntries>(
 export const tableOf = <T>(name: v.GenericSchema<string>, value: Schema<T>): Schema<Record<string, T>> =>
   v.pipe(v.custom<Record<string, unknown>>(isObject, "expected a table"), v.record(name, value));
 
-/** A number, also when it is given as text. */
-export const numeric: Schema<number> = v.pipe(v.unknown(), v.transform(Number), v.number(), v.finite());
+/** A number, also when it is given as text. It is read from its text, since `Number` alone takes `true` for 1. */
+export const numeric: Schema<number> = v.pipe(
+  v.unknown(),
+  v.transform(String),
+  v.transform(Number),
+  v.number(),
+  v.finite(),
+);
 
 export const positiveInteger: Schema<number> = v.pipe(numeric, v.safeInteger(), v.minValue(1));
 

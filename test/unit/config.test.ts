@@ -104,10 +104,14 @@ describe("settings", () => {
     });
   });
 
-  it.each([{ RETAIN_EVENTS: "1,000" }, { ALLOWED_ORIGINS: "app.example" }, { PUBLIC_STREAMS: "a*b" }])(
-    "name the fault in %j",
-    (vars) => {
-      expect(() => settingsOf(vars)).toThrow(Object.keys(vars)[0]);
-    },
-  );
+  it.each([
+    { RETAIN_EVENTS: "1,000" },
+    { ALLOWED_ORIGINS: "app.example" },
+    { PUBLIC_STREAMS: "a*b" },
+    { RETAIN_SECONDS: true },
+    { BATCH_MS: false },
+    { BATCH_MS: null },
+  ])("name the fault in %j", (vars) => {
+    expect(() => settingsOf(vars)).toThrow(Object.keys(vars)[0]);
+  });
 });
