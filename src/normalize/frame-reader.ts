@@ -30,13 +30,12 @@ export class FrameReader {
   readonly #decoder = new Decoder();
   #afterReturn = false;
   #atLineStart = true;
-  /** The start of the current event, to tell what it was if it is not delivered. */
+  /** The start of the current event until it is delivered, to tell what it was if it never is. */
   #head = "";
   /** The current event, if it is JSON without `data:`, which the parser drops. */
   #bare: string | undefined;
   #eventChars = 0;
   #skipping = false;
-  #isDelivered = false;
   #looseId: string | undefined;
   #onEvent = (message: EventSourceMessage): void => this.#deliver(message);
 
@@ -108,8 +107,7 @@ export class FrameReader {
 
   #endEvent(): void {
     if (this.#bare) this.#deliverBareError(this.#bare.trim());
-    if (!this.#isDelivered && !this.#skipping && STRAY_DATA.test(this.#head)) this.#sink.stray();
-    this.#isDelivered = false;
+    if (this.#head && !this.#skipping && STRAY_DATA.test(this.#head)) this.#sink.stray();
     this.#bare = undefined;
     this.#head = "";
     this.#eventChars = 0;
@@ -140,7 +138,7 @@ export class FrameReader {
   #deliver({ event, data, id }: EventSourceMessage): void {
     const name = event?.trim() || "message";
     this.barren = 0;
-    this.#isDelivered = true;
+    this.#head = "";
     if (exceedsBytes(data, LIMITS.eventBytes)) this.#sink.skip(name);
     else {
       this.#looseId = undefined;
