@@ -1,4 +1,4 @@
-export { app, app as default } from "./http/app.ts";
-export { Edge } from "./objects/edge.ts";
-export type { RelayEnv } from "./objects/env.ts";
-export { Hub } from "./objects/hub.ts";
+export { app, app as default } from "./relay/http/app.ts";
+export { Edge } from "./relay/objects/edge.ts";
+export type { RelayEnv } from "./relay/objects/env.ts";
+export { Hub } from "./relay/objects/hub.ts";

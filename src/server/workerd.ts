@@ -2,9 +2,9 @@
 
 import { waitUntil } from "cloudflare:workers";
 import type { Fetch } from "../client/types.ts";
-import { app } from "../http/app.ts";
-import { valuesOf } from "../http/secrets.ts";
-import type { RelayEnv } from "../objects/env.ts";
+import { app } from "../relay/http/app.ts";
+import { valuesOf } from "../relay/http/secrets.ts";
+import type { RelayEnv } from "../relay/objects/env.ts";
 import { Relay } from "./relay.ts";
 import type { RelayBindings, RelayOptions } from "./types.ts";
 

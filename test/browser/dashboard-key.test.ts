@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { type StandIn, startStandIn } from "../../src/demo/stand-in/index.ts";
+import { type StandIn, startStandIn } from "../../demo/stand-in/index.ts";
 import { azure as azureFrames, chatTurn } from "../support/frames.ts";
 import { API_KEY, type Relay, startRelay } from "../support/relay.ts";
 import { shown, useBrowser } from "./browser.ts";

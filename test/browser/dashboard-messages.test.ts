@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { type StandIn, startStandIn } from "../../src/demo/stand-in/index.ts";
+import { type StandIn, startStandIn } from "../../demo/stand-in/index.ts";
 import { ALL_TURNS, azure as azureFrames, chatTurn, frame } from "../support/frames.ts";
 import { type Relay, startRelay } from "../support/relay.ts";
 import { pipe, startUpstream } from "../support/upstream.ts";

@@ -1,6 +1,6 @@
 // The checker: pure functions from what was observed to what is wrong with it.
 import { isDeepStrictEqual } from "node:util";
-import { argumentsOf, type Script, textsOf } from "../../src/demo/stand-in/script.ts";
+import { argumentsOf, type Script, textsOf } from "../../demo/stand-in/script.ts";
 import { isTerminal } from "../../src/events/kinds.ts";
 import type { Notice, RelayEvent } from "../../src/events/types.ts";
 import { argumentsOf as joinedArguments, range, textOf } from "../support/events.ts";

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Backend, Refused } from "../../src/demo/backend.ts";
-import type { Agent, Script } from "../../src/demo/stand-in/index.ts";
+import { Backend, Refused } from "../../demo/backend.ts";
+import type { Agent, Script } from "../../demo/stand-in/index.ts";
 import type { Order } from "./check.ts";
 import type { Random } from "./random.ts";
 import type { World } from "./stage.ts";

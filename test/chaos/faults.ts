@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Interruption } from "../../demo/stand-in/index.ts";
 import { MiB } from "../../src/base/limits.ts";
-import type { Interruption } from "../../src/demo/stand-in/index.ts";
 import type { Random } from "./random.ts";
 import { FLOOD, randomScript } from "./scripts.ts";
 import type { Stage } from "./stage.ts";

@@ -1,4 +1,4 @@
-import type { Script, Turn } from "../../src/demo/stand-in/script.ts";
+import type { Script, Turn } from "../../demo/stand-in/script.ts";
 import type { Random } from "./random.ts";
 
 // Few words, so that texts repeat themselves and a recovery cannot find its place by searching.

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { StandIn } from "../../src/demo/stand-in/index.ts";
+import type { StandIn } from "../../demo/stand-in/index.ts";
 import type { startReceiver } from "../support/receiver.ts";
 import type { Evidence, Witness } from "./check.ts";
 import { Driver } from "./driver.ts";

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
+import { startStandIn } from "../../demo/stand-in/index.ts";
 import { type Bundle, startWorkerd } from "../../harness/workerd.ts";
-import { startStandIn } from "../../src/demo/stand-in/index.ts";
 import { startReceiver } from "../support/receiver.ts";
 import type { Evidence } from "./check.ts";
 import { count, countUpstreamFaults, FAULTS, flood, nap, nextPost, type Tally } from "./faults.ts";

@@ -6,8 +6,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
-import { Backend } from "../../src/demo/backend.ts";
-import { startStandIn } from "../../src/demo/stand-in/index.ts";
+import { Backend } from "../../demo/backend.ts";
+import { startStandIn } from "../../demo/stand-in/index.ts";
 import { snippet } from "../support/snippets.ts";
 import { wranglerDev } from "../support/wrangler-dev.ts";
 

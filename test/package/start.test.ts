@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { parseEnv, promisify } from "node:util";
 import { afterAll, beforeAll, describe, expect, it, vi } from "vitest";
-import { Backend } from "../../src/demo/backend.ts";
+import { Backend } from "../../demo/backend.ts";
 import { runScript, snippet } from "../support/snippets.ts";
 
 const ROOT = join(import.meta.dirname, "../..");
@@ -152,7 +152,7 @@ describe("npm start", () => {
 
   it("starts again over a run that was left waiting, with the same key", async () => {
     const before = read(".dev.vars");
-    demo = run(`exec node src/demo/start.ts --port ${port}`);
+    demo = run(`exec node demo/start.ts --port ${port}`);
     await demo.printed(/asst_demo/);
     await expectAnotherRun();
     expect(read(".dev.vars")).toBe(before);

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from "vitest";
-import { Backend } from "../../src/demo/backend.ts";
-import * as standIn from "../../src/demo/stand-in/index.ts";
+import { Backend } from "../../demo/backend.ts";
+import * as standIn from "../../demo/stand-in/index.ts";
 import { isTerminal } from "../../src/events/kinds.ts";
 import { argumentsOf, kindsOf, ofKind, range, seqsOf, textOf, transcriptOf } from "../support/events.ts";
 import { API_KEY, type Relay, startRelay } from "../support/relay.ts";

@@ -3,8 +3,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { startStandIn } from "../../demo/stand-in/index.ts";
 import { tempFolder } from "../../harness/leftovers.ts";
-import { startStandIn } from "../../src/demo/stand-in/index.ts";
 import { textOf, transcriptOf } from "../support/events.ts";
 import { chatTurn } from "../support/frames.ts";
 import { API_KEY, startRelay, TOKEN_SECRET } from "../support/relay.ts";

@@ -1,7 +1,7 @@
 import { AgentsClient } from "@azure/ai-agents";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { SCOPE } from "../../src/demo/stand-in/entra.ts";
-import { INSTRUCTIONS, type Script, type StandIn, startStandIn, textsOf } from "../../src/demo/stand-in/index.ts";
+import { SCOPE } from "../../demo/stand-in/entra.ts";
+import { INSTRUCTIONS, type Script, type StandIn, startStandIn, textsOf } from "../../demo/stand-in/index.ts";
 import { textOf } from "../support/events.ts";
 import { type Relay, startRelay } from "../support/relay.ts";
 

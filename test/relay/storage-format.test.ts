@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { FORMAT_VERSION } from "../../src/log/tables.ts";
+import { FORMAT_VERSION } from "../../src/relay/log/tables.ts";
 import { range, textOf, transcriptOf } from "../support/events.ts";
 import { azure, frame, responsesTurn, words } from "../support/frames.ts";
 import { startRelay, WITH_KEY } from "../support/relay.ts";

@@ -3,7 +3,7 @@
 import { readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, it } from "vitest";
-import { FORMAT_VERSION } from "../../src/log/tables.ts";
+import { FORMAT_VERSION } from "../../src/relay/log/tables.ts";
 import { kindsOf, textOf } from "../support/events.ts";
 import { azure } from "../support/frames.ts";
 import { startRelay } from "../support/relay.ts";

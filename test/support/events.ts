@@ -1,8 +1,8 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { createNormalizer } from "../../src/dialects/registry.ts";
 import { reduceTranscript } from "../../src/events/transcript.ts";
-import { FrameReader } from "../../src/normalize/frame-reader.ts";
+import { FrameReader } from "../../src/relay/normalize/frame-reader.ts";
+import { createNormalizer } from "../../src/relay/providers/registry.ts";
 
 /** The pure part of the pipeline, with the events that it has made so far. */
 export function pipeline(options?, earlier: any[] = []) {

@@ -1,10 +1,10 @@
 // The views of a log that is held in memory.
 
 import { EVERYTHING } from "../../src/events/filter.ts";
-import { openingOf } from "../../src/fanout/opening.ts";
-import { readOnce } from "../../src/fanout/read-once.ts";
-import { FORMATS } from "../../src/formats/registry.ts";
-import { toEntry, toEvent } from "../../src/log/entry.ts";
+import { openingOf } from "../../src/relay/fanout/opening.ts";
+import { FORMATS } from "../../src/relay/formats/registry.ts";
+import { toEntry, toEvent } from "../../src/relay/log/entry.ts";
+import { readOnce } from "../../src/relay/reads/read-once.ts";
 
 /** `drafts` may be events, whose numbers are then replaced. */
 export function logOf(drafts) {

@@ -2,7 +2,7 @@ import * as fc from "fast-check";
 import { expect, it } from "vitest";
 import { compact } from "../../src/events/compact.ts";
 import { EVERYTHING } from "../../src/events/filter.ts";
-import { UiWriter } from "../../src/formats/ui-writer.ts";
+import { UiWriter } from "../../src/relay/formats/ui-writer.ts";
 import { normalize, transcriptOf } from "../support/events.ts";
 import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 

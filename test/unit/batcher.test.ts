@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, it, vi } from "vitest";
-import { Batcher } from "../../src/fanout/batcher.ts";
+import { Batcher } from "../../src/relay/fanout/batcher.ts";
 import { range } from "../support/events.ts";
 
 beforeEach(() => vi.useFakeTimers({ now: 0 }));

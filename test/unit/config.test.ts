@@ -1,8 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { settingsOf } from "../../src/base/settings.ts";
-import { upstreamNamed, upstreamsOf } from "../../src/upstream/config.ts";
-import { credentialsFor } from "../../src/upstream/credentials.ts";
-import { beneath } from "../../src/upstream/urls.ts";
+import { upstreamNamed, upstreamsOf } from "../../src/relay/upstream/config.ts";
+import { credentialsFor } from "../../src/relay/upstream/credentials.ts";
+import { beneath } from "../../src/relay/upstream/urls.ts";
 
 describe("UPSTREAMS", () => {
   const url = "https://agent.example/api?api-version=v1";

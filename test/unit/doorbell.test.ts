@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, it, vi } from "vitest";
-import { responseBehind } from "../../src/http/doorbell.ts";
+import { responseBehind } from "../../src/relay/http/doorbell.ts";
 
 beforeEach(() => {
   vi.useFakeTimers();

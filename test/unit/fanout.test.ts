@@ -1,9 +1,9 @@
 import * as fc from "fast-check";
 import { afterEach, beforeEach, expect, it, vi } from "vitest";
 import { parseFilter } from "../../src/events/filter.ts";
-import { Fanout } from "../../src/fanout/fanout.ts";
-import { Subscriber } from "../../src/fanout/subscriber.ts";
-import { toEntry } from "../../src/log/entry.ts";
+import { Fanout } from "../../src/relay/fanout/fanout.ts";
+import { Subscriber } from "../../src/relay/fanout/subscriber.ts";
+import { toEntry } from "../../src/relay/log/entry.ts";
 import { range } from "../support/events.ts";
 
 beforeEach(() => vi.useFakeTimers());

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import * as fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { Decoder } from "../../src/normalize/decoder.ts";
+import { Decoder } from "../../src/relay/normalize/text-decoder.ts";
 import { captures, cutAtRandom, ingest, kindsOf, normalize } from "../support/events.ts";
 import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 

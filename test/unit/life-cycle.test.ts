@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
-import { nextOfFeed } from "../../src/feeds/life-cycle.ts";
-import { next, PHASES } from "../../src/runs/life-cycle.ts";
-import { WAITS } from "../../src/runs/schedule.ts";
+import { nextOfFeed } from "../../src/relay/feeds/life-cycle.ts";
+import { next, PHASES } from "../../src/relay/runs/life-cycle.ts";
+import { WAITS } from "../../src/relay/runs/schedule.ts";
 import { randomFrom } from "../support/events.ts";
 import { World } from "../support/life-cycle-world.ts";
 import { snippet } from "../support/snippets.ts";

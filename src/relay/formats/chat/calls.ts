@@ -1,0 +1,225 @@
+// What becomes of a run's tool calls, told once for every chat format.
+
+import { obj, str } from "../../../base/json.ts";
+import { needsApproval } from "../../../events/tool-calls.ts";
+import type { Action, ToolCall } from "../../../events/types.ts";
+
+export interface Call {
+  /** The upstream's id. A later call of the run may have the same. */
+  id: string;
+  /** Unique in the run: `id`, with `~2`, `~3` and so on for the calls that reuse it. */
+  key: string;
+  /** It began while an earlier call with its id was still under way. */
+  isTwin: boolean;
+  /** The id under which the upstream ran it after an approval. */
+  alias?: string;
+  name: string;
+  stepId?: string;
+  /** Kept until the call is settled. */
+  arguments: string;
+  result?: Pick<ToolCall, "output" | "details">;
+  hasInput?: boolean;
+  /** What the run waited for. */
+  needs?: "approval" | "output";
+  approved?: boolean;
+  /** `final` once no later event can add to it. */
+  settled?: "for now" | "final";
+}
+
+/** What happens to a call, in this order. It ends in one of the last three, and `done` may be restated. */
+export type CallNews =
+  | { is: "started" }
+  | { is: "extended"; text: string }
+  | { is: "ready" }
+  | { is: "asked" }
+  | { is: "decided" }
+  | { is: "done" }
+  | { is: "denied" }
+  | { is: "failed"; why: string };
+
+export interface CallsState {
+  /** By step and index. */
+  byPlace: Map<string, Call>;
+  /** The latest call with each id, and how many have had it. */
+  byId: Map<string, { call: Call; count: number }>;
+  unsettled: Set<Call>;
+  /** Their step has completed without an output. Only what follows tells whether they were run. */
+  unsure: Set<Call>;
+}
+
+export const noCalls = (): CallsState => ({
+  byPlace: new Map(),
+  byId: new Map(),
+  unsettled: new Set(),
+  unsure: new Set(),
+});
+
+/** An event that is not `shown` adds no content, but still moves on the calls that the reader knows. */
+export class Calls {
+  readonly #state: CallsState;
+  readonly #tell: (call: Call, news: CallNews) => void;
+
+  constructor(state: CallsState, tell: (call: Call, news: CallNews) => void) {
+    this.#state = state;
+    this.#tell = tell;
+  }
+
+  extend(stepId: string, fragment: ToolCall): void {
+    const call = this.#find(stepId, fragment, false) ?? this.#start(fragment, stepId);
+    if (!call.hasInput) this.#append(call, fragment.name, fragment.arguments);
+    this.#learn(call, fragment);
+    if (call.hasInput && fragment.output !== undefined) this.#complete(call);
+  }
+
+  /** Takes a call from the event that closes its step. */
+  close(stepId: string, whole: ToolCall, status: string, shown: boolean): void {
+    const call = this.#find(stepId, whole, true) ?? (shown ? this.#start(whole, stepId) : undefined);
+    if (!call || call.settled === "final") return;
+    if (shown) this.#restate(call, whole);
+    this.#ready(call);
+    if (shown) this.#learn(call, whole);
+    if (call.result?.output !== undefined) this.#complete(call);
+    else if (!shown) this.#settle(call);
+    else if (status !== "completed") this.#fail(call, `The step ended as ${status}.`);
+    else if (call.needs === "output") this.#complete(call);
+    else if (!isUndecided(call)) this.#state.unsure.add(call);
+  }
+
+  /** Gives those of the waiting calls that the reader knows. */
+  wait(action: Action, shown: boolean): Call[] {
+    const unsettled = Map.groupBy(this.#state.unsettled, (call) => call.id);
+    const listed = Map.groupBy(action.toolCalls, (whole) => whole.id);
+    const waiting = action.toolCalls.flatMap((whole) => {
+      const twins = listed.get(whole.id) ?? [];
+      const known = whole.id
+        ? unsettled.get(whole.id)?.at(twins.indexOf(whole) - twins.length)
+        : [...this.#state.unsettled].findLast((call) => call.id === placeOf(call.stepId, whole));
+      const call = known ?? (shown ? this.#start(whole) : undefined);
+      if (!call) return [];
+      this.#state.unsure.delete(call);
+      if (shown) this.#restate(call, whole);
+      if (needsApproval(action, whole)) this.#ask(call);
+      else call.needs = "output";
+      return [call];
+    });
+    this.goOn();
+    // The upstream has run the other calls of the step. `useChat` sends no approval while one of them has no result.
+    const asks = waiting.some(isUndecided);
+    for (const call of this.#state.unsettled) {
+      this.#ready(call);
+      if (!call.needs && (asks || call.result?.output !== undefined)) this.#complete(call);
+    }
+    return waiting;
+  }
+
+  /** The run has gone on past the calls that gave no output, so they were run. */
+  goOn(stepId?: string): void {
+    for (const call of this.#state.unsure) if (call.stepId !== stepId) this.#complete(call);
+  }
+
+  end(status: string): void {
+    for (const call of this.#state.unsettled) {
+      const wasRun = this.#state.unsure.has(call) ? status !== "incomplete" || call.needs : status === "completed";
+      this.#ready(call);
+      if (call.result?.output !== undefined || (wasRun && !isUndecided(call))) this.#complete(call);
+      else this.#fail(call, `The run ended as ${status} before this call had a result.`);
+    }
+  }
+
+  #find(stepId: string, given: ToolCall, isWhole: boolean): Call | undefined {
+    const place = placeOf(stepId, given);
+    const placed = this.#state.byPlace.get(place);
+    if (placed && (!given.id || [placed.id, placed.alias].includes(given.id) || placed.id === place)) return placed;
+    // In logs from earlier versions, an approved call is run as a second call that names the first.
+    const request = this.#state.byId.get(str(obj(given.details).approval_request_id) ?? "")?.call;
+    const call = request ?? this.#state.byId.get(given.id ?? "")?.call;
+    if (!call) return undefined;
+    const goesOn = !call.stepId || call.needs === "approval" || !given.name || given.output !== undefined;
+    if (!request && !(call.stepId === stepId ? isWhole : goesOn && call.settled !== "final")) return undefined;
+    if (request) this.#decide(Object.assign(call, { alias: given.id }), true);
+    call.stepId = stepId;
+    this.#state.byPlace.set(place, call);
+    return call;
+  }
+
+  #start(given: ToolCall, stepId?: string): Call {
+    const { byId, byPlace, unsettled } = this.#state;
+    const id = given.id || placeOf(stepId, given);
+    const earlier = byId.get(id);
+    const count = (earlier?.count ?? 0) + 1;
+    const isTwin = earlier !== undefined && !earlier.call.settled && !earlier.call.needs;
+    const key = count === 1 ? id : `${id}~${count}`;
+    const call: Call = { id, key, isTwin, name: given.name ?? given.type, stepId, arguments: "" };
+    byId.set(id, { call, count });
+    if (stepId !== undefined) byPlace.set(placeOf(stepId, given), call);
+    unsettled.add(call);
+    this.#tell(call, { is: "started" });
+    return call;
+  }
+
+  #append(call: Call, name: string | undefined, text = ""): void {
+    call.name = name ?? call.name;
+    call.arguments += text;
+    if (text) this.#tell(call, { is: "extended", text });
+  }
+
+  /** Tells what the fragments left out of the whole call. */
+  #restate(call: Call, { name, arguments: whole }: ToolCall): void {
+    if (call.hasInput) return;
+    this.#append(call, name, whole?.startsWith(call.arguments) ? whole.slice(call.arguments.length) : "");
+    call.arguments = whole || call.arguments;
+  }
+
+  #ready(call: Call): void {
+    if (call.hasInput) return;
+    call.hasInput = true;
+    this.#tell(call, { is: "ready" });
+  }
+
+  #learn(call: Call, { output, details, approved }: ToolCall): void {
+    if (call.settled === "final") return;
+    call.result = { output: output ?? call.result?.output, details: details ?? call.result?.details };
+    if (approved !== undefined) this.#decide(call, approved);
+  }
+
+  #ask(call: Call): void {
+    if (call.needs === "approval") return;
+    call.needs = "approval";
+    this.#ready(call);
+    this.#tell(call, { is: "asked" });
+  }
+
+  #decide(call: Call, approved: boolean): void {
+    if (call.approved !== undefined) return;
+    this.#ask(call);
+    call.approved = approved;
+    this.#tell(call, { is: "decided" });
+    if (!approved) this.#settle(call, { is: "denied" });
+  }
+
+  #complete(call: Call): void {
+    const hasOutput = call.result?.output !== undefined;
+    if (call.settled === "final" || (call.settled && !hasOutput)) return;
+    if (isUndecided(call)) this.#decide(call, true);
+    this.#settle(call, { is: "done" });
+    if (!hasOutput) call.settled = "for now";
+  }
+
+  /** A call that was never approved was never run, which a client can only show as denied. */
+  #fail(call: Call, why: string): void {
+    if (isUndecided(call)) this.#decide(call, false);
+    else this.#settle(call, { is: "failed", why });
+  }
+
+  #settle(call: Call, news?: CallNews): void {
+    if (call.settled === "final") return;
+    if (news) this.#tell(call, news);
+    Object.assign(call, { settled: "final", arguments: "", result: undefined });
+    this.#state.unsettled.delete(call);
+    this.#state.unsure.delete(call);
+  }
+}
+
+const placeOf = (stepId: string | undefined, { index }: ToolCall): string => `${stepId ?? "action"}/${index}`;
+
+const isUndecided = (call: Call): boolean => call.needs === "approval" && call.approved === undefined;

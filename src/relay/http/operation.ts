@@ -1,0 +1,64 @@
+import type { Context } from "hono";
+import { encodingOf, readBounded } from "../../base/body.ts";
+import { RelayError } from "../../base/errors.ts";
+import { parseExact } from "../../base/json.ts";
+import { LIMITS, MiB } from "../../base/limits.ts";
+import { type Schema, validate } from "../../base/validate.ts";
+import type { RelayEnv } from "../objects/env.ts";
+import type { Power } from "./tokens.ts";
+
+export type RelayHono = { Bindings: RelayEnv };
+export type RelayContext = Context<RelayHono>;
+
+export interface Reply {
+  description: string;
+  schema?: Schema;
+  /** JSON, unless given. */
+  mediaType?: string;
+}
+
+/** One route. The same record checks its requests and describes it in `/openapi.json`. */
+export interface Operation<Query = unknown, Body = unknown> {
+  id: string;
+  method: "get" | "post" | "delete" | "all";
+  path: string;
+  /** A `read` operation asks `rightsOf` itself, as it needs the answer. A power is the key's, or a token's that `can`. */
+  access: "key" | "vendor-key" | "read" | "open" | Power;
+  summary: string;
+  query?: Schema<Query>;
+  body?: Schema<Body>;
+  /** The media type of a body that the handler reads itself. */
+  rawBody?: string;
+  /** Request headers, each with its meaning. */
+  headers?: Record<string, string>;
+  replies: Record<number, Reply>;
+  handle(c: RelayContext, input: { stream: string; query: Query; body: Body }): Response | Promise<Response>;
+}
+
+export const operation = <Query, Body>(definition: Operation<Query, Body>): Operation => definition;
+
+export const STREAM_PATH = "/v1/streams/:id";
+
+/** `kinds` may be repeated; of any other parameter, the last counts. An empty one is absent. */
+export function readQuery<T>(c: RelayContext, schema: Schema<T>): T {
+  const { searchParams } = new URL(c.req.url);
+  const given = Object.fromEntries([...searchParams].filter(([, value]) => value !== ""));
+  return validate(schema, { ...given, kinds: searchParams.getAll("kinds") }, "bad_request", "The query");
+}
+
+/** Any content type will do: curl's default is a form's. */
+export async function readJson<T>(c: RelayContext, schema: Schema<T>): Promise<T> {
+  const bytes = await readBounded(c.req.raw.body, LIMITS.requestBytes);
+  if (!bytes) throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
+  const { value, fault } = parseExact(decode(bytes));
+  if (fault) throw new RelayError("bad_request", `The request body ${bytes.length ? fault : "is empty; send JSON"}.`);
+  return validate(schema, value, "bad_request", "The request body");
+}
+
+function decode(bytes: Uint8Array): string {
+  try {
+    return new TextDecoder(encodingOf(bytes), { fatal: true, ignoreBOM: false }).decode(bytes);
+  } catch {
+    throw new RelayError("bad_request", "The request body is not valid UTF-8. Encode it as UTF-8.");
+  }
+}

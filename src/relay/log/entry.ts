@@ -1,0 +1,60 @@
+import { toBytes, toText } from "../../base/text.ts";
+import { eventId } from "../../events/cursor.ts";
+import type { Draft, RawFrame, RelayEvent } from "../../events/types.ts";
+
+/** An event on its way into the log. */
+export interface Recorded {
+  draft: Draft;
+  raw?: RawFrame;
+  /** The upstream's own position after this event: a feed's event id, or a response's sequence number. */
+  mark?: string;
+}
+
+/** An event as it is stored and sent. It is serialized once; filtering and framing need no parsing. */
+export interface Entry {
+  seq: number;
+  kind: string;
+  /** The event's JSON, without `raw`. */
+  json: string;
+  /** The JSON of `raw` and of `mark`; empty where the event has none. */
+  raw: string;
+  mark: string;
+}
+
+export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: number): Entry {
+  const { kind, threadId, runId, stepId, messageId, synthetic, data } = draft;
+  const event = {
+    id: eventId(epoch, seq),
+    seq,
+    kind,
+    ts: Date.now(),
+    threadId,
+    runId,
+    stepId,
+    messageId,
+    synthetic,
+    data,
+  };
+  return { seq, kind, json: JSON.stringify(event), raw: JSON.stringify(raw) ?? "", mark: JSON.stringify(mark) ?? "" };
+}
+
+export const toEvent = (entry: Entry): RelayEvent => JSON.parse(entry.json);
+
+export const sizeOf = (entry: Entry): number => entry.json.length + entry.raw.length;
+
+export const sizeOfAll = (entries: Entry[]): number => entries.reduce((sum, entry) => sum + sizeOf(entry), 0);
+
+/** A line for each entry, with tabs between its fields. Neither JSON nor a kind can hold a tab or a line break. */
+export function pack(entries: Entry[]): Uint8Array {
+  return toBytes(entries.map(({ kind, json, raw, mark }) => `${kind}\t${json}\t${raw}\t${mark}`).join("\n"));
+}
+
+export function unpack(bytes: Uint8Array, firstSeq: number): Entry[] {
+  if (bytes.length === 0) return [];
+  return toText(bytes)
+    .split("\n")
+    .map((line, index) => {
+      const [kind = "", json = "", raw = "", mark = ""] = line.split("\t");
+      return { seq: firstSeq + index, kind, json, raw, mark };
+    });
+}

@@ -1,0 +1,62 @@
+import { type Json, mayRound, obj, parseExact } from "../../base/json.ts";
+import type { Draft, Failure } from "../../events/types.ts";
+import type { RunProgress } from "./progress.ts";
+import type { Turn } from "./response-state.ts";
+import type { RunTracker } from "./tracker.ts";
+
+export const DONE = "[DONE]";
+
+/** One upstream SSE event, parsed. */
+export interface Frame {
+  /** The SSE event name; `message` if it has none. */
+  name: string;
+  /** As it came. */
+  data: string;
+  /** The parsed JSON, or the text if it is not JSON. */
+  payload: unknown;
+  /** The payload if it is an object, otherwise empty. */
+  body: Json;
+}
+
+/** The frame with all digits of its large integers. That costs a scan, so it is only for JSON that is passed on. */
+export function exactly(frame: Frame): Frame {
+  const value = mayRound(frame.data) ? parseExact(frame.data).value : undefined;
+  return value === undefined ? frame : { ...frame, payload: value, body: obj(value) };
+}
+
+/** Text that sets out as JSON is never passed on as text: it could be a run, instructions and all, with one flaw. */
+export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
+
+/** What a dialect may read and write while it decodes. */
+export interface Output {
+  readonly runs: RunTracker;
+  /** The responses under way, for dialects whose life cycle a `Composer` builds. */
+  readonly turns: Turn[];
+  /** Whether frames of several runs can alternate, as in a followed feed. */
+  readonly interleaved: boolean;
+  readonly dialect: string | undefined;
+  /** The waiting runs that the next response is expected to continue. */
+  readonly expected: Set<string>;
+  /** The error that the upstream has reported, if its run has not gone on since. */
+  readonly failure: Failure | undefined;
+  emit(draft: Draft): void;
+  failRun(runId: string, cause: string): void;
+  cancelWaitingRuns(): void;
+  /** Keeps these strings out of the error messages that follow. */
+  hide(secrets: string[]): void;
+  /** Tells the key holder of something that no event carries. It quotes no content. */
+  warn(message: string): void;
+}
+
+export interface Dialect {
+  /** Read only when it is named or with `auto`, since programs rely on getting its frames as `unknown.*` otherwise. */
+  onRequest?: true;
+  recognises(frame: Frame): boolean;
+  decode(frame: Frame, out: Output): void;
+  /** A frame was too large to read, but its name may still tell that something ended. */
+  skipped?(name: string, out: Output): void;
+  /** The upstream closed its response. */
+  end?(out: Output): void;
+  /** Whether the run may live on upstream after its response has failed. */
+  canRecover?(run: RunProgress, out: Output): boolean;
+}

@@ -1,0 +1,55 @@
+import { isObject } from "../../base/json.ts";
+
+const CONFIGURATION_KEYS = new Set([
+  "instructions",
+  "additionalinstructions",
+  "overrideinstructions",
+  "system",
+  "systemprompt",
+  "tools",
+  "tooldefinitions",
+  "toolresources",
+  "toolchoice",
+  "responseformat",
+  "metadata",
+  "serverurl",
+  "authorization",
+]);
+
+/** Where providers put what proves a model's turn to be their own. The AI SDK keeps it in `providerMetadata`. */
+const SIGNATURE_KEYS = new Set([
+  "signature",
+  "thoughtsignature",
+  "encryptedcontent",
+  "encryptedvalue",
+  "fingerprint",
+  "providermetadata",
+]);
+
+const plain = (key: string): string => key.toLowerCase().replace(/[_-]/g, "");
+
+const isConnectionKey = (key: string): boolean => /connection(id|ids|list)$/.test(plain(key));
+
+/** A copy without the fields and list entries that `isDropped`, at any depth. A list's entry has the key "". */
+export function without<T>(value: T, isDropped: (key: string, child: unknown) => boolean): T;
+export function without(value: unknown, isDropped: (key: string, child: unknown) => boolean): unknown {
+  if (Array.isArray(value))
+    return value.filter((child) => !isDropped("", child)).map((child) => without(child, isDropped));
+  if (!isObject(value)) return value;
+  const kept = Object.entries(value).filter(([key, child]) => !isDropped(key, child));
+  return Object.fromEntries(kept.map(([key, child]) => [key, without(child, isDropped)]));
+}
+
+/** A copy without the agent's configuration. For payloads that no dialect reads field by field. */
+export const withoutConfiguration = <T>(value: T): T =>
+  without(value, (key) => CONFIGURATION_KEYS.has(plain(key)) || isConnectionKey(key));
+
+export const withoutSignatures = <T>(value: T): T => without(value, (key) => SIGNATURE_KEYS.has(plain(key)));
+
+/** Azure quotes a tool's connection id in the error that says it is wrong. */
+export function connectionIdsIn(value: unknown): string[] {
+  if (typeof value !== "object" || value === null) return [];
+  return Object.entries(value).flatMap(([key, child]) =>
+    isConnectionKey(key) && typeof child === "string" && child.length >= 4 ? [child] : connectionIdsIn(child),
+  );
+}

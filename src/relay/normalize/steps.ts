@@ -1,0 +1,99 @@
+import type { Draft, MessageData, ToolCall } from "../../events/types.ts";
+import type { Output } from "./dialect.ts";
+import { type MessageProgress, messageSoFar, type RunProgress } from "./progress.ts";
+import { type CallSlot, EARLIER_LANE, type Ending, type OpenStep, type Turn } from "./response-state.ts";
+import { defined } from "./shapes.ts";
+
+type StepIds = Pick<OpenStep, "stepId" | "messageId">;
+
+/** Opens and closes the steps of a turn, with the events that Azure sends for that. */
+export class Steps {
+  /** Set while the relay acts on its own, without a frame. */
+  synthetic: true | undefined;
+  readonly #out: Output;
+  readonly #turn: Turn;
+  readonly #callsOf: (stepId: string) => ToolCall[];
+
+  constructor(out: Output, turn: Turn, callsOf: (stepId: string) => ToolCall[]) {
+    this.#out = out;
+    this.#turn = turn;
+    this.#callsOf = callsOf;
+  }
+
+  get run(): RunProgress | undefined {
+    return this.#out.runs.open.get(this.#turn.runId);
+  }
+
+  emit<K extends Draft["kind"]>(kind: K, data: (Draft & { kind: K })["data"], step?: StepIds): void {
+    const { threadId, runId } = this.#turn;
+    const { synthetic } = this;
+    this.#out.emit({
+      kind,
+      threadId,
+      runId,
+      stepId: step?.stepId,
+      messageId: step?.messageId,
+      synthetic,
+      data,
+    } as Draft);
+  }
+
+  find(type: OpenStep["type"], lane: number, key?: string): OpenStep | undefined {
+    for (const step of this.#turn.steps) {
+      if (step.type === type && step.lane === lane && (!key || (step.key ?? step.messageId) === key)) return step;
+    }
+    return undefined;
+  }
+
+  message(step: OpenStep | undefined): MessageProgress | undefined {
+    return this.run?.messages.get(step?.messageId ?? "");
+  }
+
+  /** Opens a step in place of those before it in its lane. A message keeps its given id if the run has not used it. */
+  open(type: OpenStep["type"], lane: number, given: Pick<OpenStep, "messageId" | "key" | "held"> = {}): OpenStep {
+    const isMessage = type === "message_creation";
+    // Once the model speaks, outputs that have not come are not worth holding a step open for.
+    if (isMessage) this.closeAll((step) => step.lane === EARLIER_LANE);
+    this.closeLane(lane);
+    const suffix = `${(this.run?.steps.size ?? 0) + 1}_${this.#turn.responseId}`;
+    const unusedId = this.run?.messages.has(given.messageId ?? "") ? undefined : given.messageId;
+    const messageId = isMessage ? (unusedId ?? `msg_${suffix}`) : undefined;
+    const step: OpenStep = { ...given, type, lane, stepId: `step_${suffix}`, messageId };
+    this.#turn.steps.push(step);
+    const data = defined({ type, status: "in_progress", toolCalls: type === "tool_calls" ? [] : undefined });
+    for (const kind of ["step.created", "step.in_progress"] as const) this.emit(kind, data, step);
+    for (const kind of isMessage ? (["message.created", "message.in_progress"] as const) : []) {
+      this.emit(kind, messageSoFar(undefined), step);
+    }
+    return step;
+  }
+
+  /** Closes a step with its content so far, or with the `whole` that the caller knows better. */
+  close(step: OpenStep, ending?: Ending, whole: { message?: MessageData; calls?: ToolCall[] } = {}): void {
+    const toolCalls = step.type === "tool_calls" ? (whole.calls ?? this.#callsOf(step.stepId)) : undefined;
+    this.#turn.steps = this.#turn.steps.filter((open) => open !== step);
+    const { status: outcome = "completed", reason, error } = ending ?? {};
+    if (step.messageId) {
+      const data = defined({ ...(whole.message ?? messageSoFar(this.message(step))), reason });
+      this.emit(outcome === "completed" ? "message.completed" : "message.incomplete", data, step);
+    }
+    const status = outcome === "incomplete" ? "completed" : outcome;
+    const truncated = this.run?.steps.get(step.stepId)?.truncated;
+    this.emit(`step.${status}`, defined({ type: step.type, status, toolCalls, error, truncated }), step);
+  }
+
+  closeAll(match: (step: OpenStep) => boolean, ending?: Ending): void {
+    for (const step of this.#turn.steps.filter(match)) this.close(step, ending);
+  }
+
+  /** Closes the lane's steps, but for those of which more is to come. */
+  closeLane(lane: number, ending?: Ending): void {
+    const isPending = (slot: CallSlot): boolean => slot.waits || Boolean(slot.running);
+    this.closeAll((step) => step.lane === lane && !step.held && !this.hasCall(step, isPending), ending);
+  }
+
+  hasCall({ stepId, lane }: OpenStep, match: (slot: CallSlot) => boolean): boolean {
+    const slots = lane === EARLIER_LANE ? this.#turn.earlierCalls : this.#turn.calls;
+    return slots?.some((slot) => slot.stepId === stepId && match(slot)) ?? false;
+  }
+}

@@ -1,0 +1,93 @@
+import { KiB } from "../../base/limits.ts";
+import { allows, type Filter } from "../../events/filter.ts";
+import { missedAny } from "../log/dropped.ts";
+import { type Entry, sizeOfAll } from "../log/entry.ts";
+import type { LogWriter } from "../log/writer.ts";
+import type { Destination } from "./destination.ts";
+
+/** The document that an outbox stores. Its fields are part of the storage format. */
+export interface Progress<Memo> {
+  /** Every event up to this `seq` was delivered, given up or not wanted. */
+  after: number;
+  filter: Filter;
+  memo?: Memo;
+  /** Absent while the last try has succeeded. */
+  trouble?: { cause: string; at: number; failures: number; retryAt: number; hasGivenUp?: boolean };
+}
+
+export interface Due<Item, Memo> {
+  entry: Entry;
+  item: Item;
+  memo?: Memo;
+}
+
+/** An object that wakes reads the log from the stored cursor on, which therefore trails by no more than this. */
+const MOST_UNSAVED_BYTES = 512 * KiB;
+
+/** A destination's place in the log. It moves past unwanted events in memory, and is stored only when that matters. */
+export class Place<Item, Memo> {
+  progress: Progress<Memo>;
+  readonly #writer: LogWriter;
+  readonly #destination: Destination<Item, Memo>;
+  #toStore: string | undefined;
+  #unsavedBytes = 0;
+
+  constructor(name: string, writer: LogWriter, destination: Destination<Item, Memo>) {
+    this.#writer = writer;
+    this.#destination = destination;
+    const { filter } = destination;
+    const { head } = writer;
+    const stored = writer.log.documentText(name) ?? "";
+    // A new destination gets no event from before its time, and a new filter none that the old one passed over.
+    this.progress = stored ? JSON.parse(stored) : { after: head, filter };
+    const storedAfter = this.progress.after;
+    this.skipUnwanted();
+    // What earlier instances passed over counts too, or a stream that often sleeps would never store its cursor.
+    this.#unsavedBytes = writer.log.bytesAfter(storedAfter);
+    const isNew = !stored || JSON.stringify(this.progress.filter) !== JSON.stringify(filter);
+    this.progress.filter = filter;
+    if (isNew) this.skipUnwanted();
+    // The starting point is stored with the first event, so a stream without events still stores nothing.
+    const withFirstEvent = isNew ? JSON.stringify(this.progress) : stored;
+    writer.track(name, () => this.#toStore ?? (writer.head > head ? withFirstEvent : stored), stored);
+  }
+
+  get isBehind(): boolean {
+    return this.progress.after < this.#writer.log.bounds.head;
+  }
+
+  /** Whether retention has dropped events that were still to be delivered. */
+  get isOvertaken(): boolean {
+    return missedAny(this.#writer.log.bounds.dropped, this.progress.filter, this.progress.after);
+  }
+
+  /** What is still to be delivered, in order. */
+  *due(entries: Iterable<Entry> = this.#unread()): Generator<Due<Item, Memo>> {
+    let { memo, filter } = this.progress;
+    for (const entry of entries) {
+      const made = allows(filter, entry.kind) && this.#destination.itemFor(entry, memo);
+      if (!made) continue;
+      memo = made.memo;
+      yield { entry, ...made };
+    }
+  }
+
+  /** Moves up to the next wanted event. `fresh` entries that follow the cursor spare reading the log. */
+  skipUnwanted(fresh?: Entry[]): void {
+    if (fresh ? fresh[0]?.seq !== this.progress.after + 1 : this.isOvertaken) return;
+    const [next] = this.due(fresh);
+    this.progress.after = next ? next.entry.seq - 1 : this.#writer.log.bounds.head;
+    this.#unsavedBytes += sizeOfAll(fresh ?? []);
+    if (this.#unsavedBytes > MOST_UNSAVED_BYTES) this.keep();
+  }
+
+  /** Has the progress stored with the next write. */
+  keep(): void {
+    this.#toStore = JSON.stringify(this.progress);
+    this.#unsavedBytes = 0;
+  }
+
+  #unread(): Iterable<Entry> {
+    return this.isBehind ? this.#writer.log.entries(this.progress.after) : [];
+  }
+}

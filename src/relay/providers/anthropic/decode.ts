@@ -1,0 +1,199 @@
+import { id, int, isObject, type Json, list, lookup, obj, parseExact, str } from "../../../base/json.ts";
+import { type Dialect, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { readFinishReason } from "../../normalize/finish-reasons.ts";
+import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
+import {
+  isError,
+  passOn,
+  passOnPart,
+  plain,
+  reportDone,
+  reportError,
+  reportNoObject,
+  warnOfUnplaced,
+} from "../../normalize/plain.ts";
+import { ReplyBudget } from "../../normalize/reply.ts";
+import type { CallSlot } from "../../normalize/response-state.ts";
+import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { asText, nonEmpty, readCitation, readDetails } from "../../normalize/shapes.ts";
+
+const CALL_TYPE_BY_BLOCK: Record<string, string> = { tool_use: "function", mcp_tool_use: "mcp" };
+
+/** The field of its block that a delta appends to. The delta has the text under the same name. */
+const FIELD_BY_DELTA: Record<string, string> = {
+  text_delta: "text",
+  thinking_delta: "thinking",
+  signature_delta: "signature",
+  compaction_delta: "content",
+};
+
+/** Blocks that are no part of the answer, and results whose call was in a response that the relay has not seen. */
+const BESIDE_THE_ANSWER = /^(compaction|fallback|container_upload)|tool_result$/;
+
+const stateOf = perResponse(() => ({
+  budget: new ReplyBudget(),
+  /** Every block as the provider wants it back, and the latest one at each index. */
+  blocks: [] as Json[],
+  blockAt: new Map<number, Json>(),
+  calls: new Map<Json, CallSlot>(),
+  /** The input of the calls that the server runs, which is forgotten when their steps close. */
+  inputs: new Map<CallSlot, string>(),
+}));
+
+const READERS: Record<string, (frame: Frame, composer: Composer) => void> = {
+  content_block_start(frame, composer) {
+    const { body } = exactly(frame);
+    readBlock(int(body.index) ?? 0, obj(body.content_block), composer);
+  },
+  content_block_delta: readDelta,
+  content_block_stop({ body }, { calls }) {
+    const slot = calls.withKey(`${int(body.index)}`);
+    if (slot) calls.endArguments(slot);
+  },
+  message_delta: ({ body }, composer) => readProgress({ ...obj(body.delta), usage: body.usage }, composer),
+};
+
+export const anthropic: Dialect = {
+  recognises: ({ name, body }) => (body.type ?? name) === "message_start",
+
+  decode(frame, out) {
+    const type = str(frame.body.type) ?? frame.name;
+    const composer = streaming(out);
+    const read = lookup(READERS, type);
+    if (type === "message_start") start(obj(exactly(frame).body.message), composer, out);
+    else if (!composer && read) passOnPart(frame.name, exactly(frame).payload, out);
+    else if (!composer) plain.decode(frame, out);
+    else if (type === "message_stop" || isError(frame)) {
+      if (isError(frame)) composer.turn.ending = { status: "failed", error: reportError(frame.payload, out) };
+      finish(composer);
+      reportDone(out);
+    } else if (!read) passOn(type, frame, out);
+    else if (frame.payload === frame.body) read(frame, composer);
+    else reportNoObject(frame, out);
+  },
+
+  end(out) {
+    const composer = streaming(out);
+    if (composer?.turn.ending?.status === "failed") finish(composer);
+  },
+};
+
+function start(message: Json, current: Composer | undefined, out: Output): void {
+  const responseId = id(message.id);
+  // Gateways have been seen to repeat message_start.
+  if (current && (current.turn.responseId === responseId || !hasBegun(current))) return;
+  if (current) giveWay(current, finish);
+  const composer = startResponse(out, { responseId, model: id(message.model) });
+  for (const [index, block] of list(message.content).entries()) {
+    readBlock(index, block, composer);
+    const slot = composer.calls.withKey(`${index}`);
+    if (slot && message.stop_reason) composer.calls.endArguments(slot);
+  }
+  readProgress(message, composer);
+}
+
+const hasBegun = (composer: Composer): boolean => composer.turn.steps.length + stateOf(composer).blocks.length > 0;
+
+function readProgress({ stop_reason: reason, container, usage }: Json, composer: Composer): void {
+  const { turn } = composer;
+  const ending = readFinishReason(reason);
+  if (ending) composer.endAs(ending);
+  turn.container = id(obj(container).id) ?? turn.container;
+  // Counts are cumulative. Cached input is counted in, as the other providers do.
+  const counts = obj(usage);
+  const fresh = int(counts.input_tokens);
+  const cached = (int(counts.cache_creation_input_tokens) ?? 0) + (int(counts.cache_read_input_tokens) ?? 0);
+  const inputTokens = fresh === undefined ? (turn.usage?.inputTokens ?? 0) : fresh + cached;
+  const outputTokens = int(counts.output_tokens) ?? turn.usage?.outputTokens ?? 0;
+  turn.usage = { inputTokens, outputTokens, totalTokens: inputTokens + outputTokens };
+}
+
+function readBlock(index: number, block: Json, composer: Composer): void {
+  const { calls, messages, out } = composer;
+  const { type: blockType, id: callId, name, input, tool_use_id: answers, content, ...rest } = block;
+  const type = str(blockType) ?? "";
+  const isCall = type.endsWith("tool_use");
+  const call = {
+    id: id(callId),
+    type: lookup(CALL_TYPE_BY_BLOCK, type) ?? id(name) ?? type,
+    name: id(name),
+    arguments: Object.keys(obj(input)).length ? JSON.stringify(input) : "",
+  };
+  const repeated = isCall ? calls.withKey(`${index}`) : undefined;
+  if (repeated && repeated.id === call.id) {
+    calls.complete(repeated, call);
+    return;
+  }
+  const kept = keep(index, block, composer);
+  const answered = calls.withId(id(answers));
+  if (type === "text") {
+    messages.write(0, {
+      index,
+      text: str(block.text) || undefined,
+      citations: nonEmpty(list(block.citations).map(readCitation)),
+    });
+  } else if (type.endsWith("thinking")) composer.reason(0, index, str(block.thinking));
+  else if (isCall) {
+    const waits = type === "tool_use";
+    kept.id = call.id ?? calls.nextId();
+    const slot = calls.start(
+      0,
+      `${index}`,
+      { ...call, id: id(kept.id), details: waits ? undefined : readDetails(rest) },
+      waits,
+    );
+    stateOf(composer).calls.set(kept, slot);
+  } else if (answered) calls.resolve(answered, { output: asText(content) });
+  else {
+    passOnPart("content_block_start", { type: "content_block_start", index, content_block: block }, out);
+    if (!BESIDE_THE_ANSWER.test(type)) warnOfUnplaced("content block", type, out);
+  }
+}
+
+function readDelta(frame: Frame, composer: Composer): void {
+  const { calls, messages, out } = composer;
+  const index = int(frame.body.index) ?? 0;
+  const delta = obj(frame.body.delta);
+  const { budget, blockAt, inputs } = stateOf(composer);
+  const block = blockAt.get(index);
+  const field = lookup(FIELD_BY_DELTA, delta.type);
+  const text = str(delta[field ?? "partial_json"]) ?? "";
+  const isKept = budget.allows(text.length || frame.data.length);
+  if (field && block && isKept) block[field] = (str(block[field]) ?? "") + text;
+  const slot = delta.type === "input_json_delta" ? calls.withKey(`${index}`) : undefined;
+
+  if (field === "text") messages.write(0, { index, text });
+  else if (field === "thinking") composer.reason(0, index, text);
+  else if (slot) {
+    calls.append(slot, text);
+    if (!slot.waits && isKept) inputs.set(slot, (inputs.get(slot) ?? "") + text);
+  } else if (delta.type === "citations_delta") {
+    messages.write(0, { index, citations: [readCitation(obj(delta.citation))] });
+    if (block && isKept) block.citations = [...list(block.citations), delta.citation];
+  } else if (field !== "signature") {
+    passOnPart("content_block_delta", exactly(frame).payload, out);
+    if (!field) warnOfUnplaced("delta", delta.type, out);
+  }
+}
+
+function keep(index: number, block: Json, composer: Composer): Json {
+  const { budget, blocks, blockAt } = stateOf(composer);
+  const kept = { ...block };
+  if (!budget.allows(JSON.stringify(block).length)) return kept;
+  blocks.push(kept);
+  blockAt.set(index, kept);
+  return kept;
+}
+
+function finish(composer: Composer): void {
+  const { budget, blocks, calls, inputs } = stateOf(composer);
+  const withInput = (block: Json): Json => {
+    const slot = calls.get(block);
+    const { value } = parseExact((slot && (inputs.get(slot) ?? composer.calls.argumentsOf(slot))) ?? "");
+    return isObject(value) ? { ...block, input: value } : block;
+  };
+  // The provider streams empty text blocks, and refuses them in a request.
+  const isEmpty = ({ type, text }: Json): boolean => type === "text" && !text;
+  const content = (): Json[] => blocks.filter((block) => !isEmpty(block)).map(withInput);
+  composer.finish({ reply: () => budget.ifWhole({ role: "assistant", content: content() }, composer.out) });
+}

@@ -1,0 +1,73 @@
+import { isObject, type Json, list, str } from "../../../base/json.ts";
+import type { ToolCall } from "../../../events/types.ts";
+import { ReplyBudget } from "../../normalize/reply.ts";
+import type { CallSlot } from "../../normalize/response-state.ts";
+import type { Composer } from "../../normalize/run-builder.ts";
+import { defined } from "../../normalize/shapes.ts";
+
+interface Message {
+  content: string;
+  reasoning_content?: string;
+  reasoning_details?: Json[];
+  extra_content?: unknown;
+}
+
+/** Gathers the assistant's message of a chat completion, with all that providers demand back on a tool turn. */
+export class ChatReply {
+  readonly #budget = new ReplyBudget();
+  readonly #messages = new Map<number, Message>();
+  readonly #signatures = new Map<CallSlot, unknown>();
+
+  add(lane: number, delta: Json, text = ""): void {
+    const reasoning = str(delta.reasoning_content);
+    const { reasoning_details: details, extra_content: extra } = delta;
+    const extraChars = details || extra ? JSON.stringify([details, extra]).length : 0;
+    if (!this.#budget.allows(text.length + (reasoning?.length ?? 0) + extraChars)) return;
+    let message = this.#messages.get(lane);
+    if (!message) {
+      message = { content: "" };
+      this.#messages.set(lane, message);
+    }
+    message.content += text;
+    if (reasoning !== undefined) message.reasoning_content = (message.reasoning_content ?? "") + reasoning;
+    if (isObject(extra)) message.extra_content = extra;
+    if (!details) return;
+    message.reasoning_details ??= [];
+    for (const detail of list(details)) addDetail(message.reasoning_details, detail);
+  }
+
+  sign(slot: CallSlot, extra: unknown): void {
+    if (this.#budget.allows(JSON.stringify(extra).length)) this.#signatures.set(slot, extra);
+  }
+
+  /** Of several choices, the first that asks for a call speaks for the model. */
+  build(calls: ToolCall[], { turn, out }: Composer): Json | undefined {
+    const slots = turn.calls.filter((slot) => slot.waits);
+    const message = this.#messages.get(Number.parseInt(slots[0]?.key ?? "", 10));
+    const toolCalls = calls.map(({ id, type, name, arguments: input }, at) => {
+      const fields = type === "custom" ? { custom: { name, input } } : { function: { name, arguments: input || "{}" } };
+      return defined({ id, type, ...fields, extra_content: slots[at] && this.#signatures.get(slots[at]) });
+    });
+    const reply = { role: "assistant", ...message, content: message?.content || null, tool_calls: toolCalls };
+    return this.#budget.ifWhole(reply, out);
+  }
+}
+
+/** Adjacent fragments of one text or summary join. A text's signature comes with its last fragment. */
+function addDetail(details: Json[], detail: Json): void {
+  const last = details.at(-1);
+  const field = detail.type === "reasoning.summary" ? "summary" : "text";
+  const isFragment = detail.type === `reasoning.${field}`;
+  if (
+    !last ||
+    !isFragment ||
+    last.type !== detail.type ||
+    last.index !== detail.index ||
+    (last.signature && detail.text)
+  ) {
+    details.push({ ...detail });
+    return;
+  }
+  last[field] = (str(last[field]) ?? "") + (str(detail[field]) ?? "");
+  for (const key of ["signature", "format", "id"]) if (detail[key] && !last[key]) last[key] = detail[key];
+}

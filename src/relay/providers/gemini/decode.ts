@@ -1,0 +1,259 @@
+import { id, int, isObject, type Json, list, obj, str } from "../../../base/json.ts";
+import { LIMITS } from "../../../base/limits.ts";
+import { toBytes, toText } from "../../../base/text.ts";
+import type { Citation, Usage } from "../../../events/types.ts";
+import { type Dialect, DONE, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { readFinishReason } from "../../normalize/finish-reasons.ts";
+import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
+import { isError, passOn, passOnPart, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";
+import { ReplyBudget } from "../../normalize/reply.ts";
+import type { CallSlot, Ending } from "../../normalize/response-state.ts";
+import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { asText, defined, fileAt, readDetails } from "../../normalize/shapes.ts";
+
+const stateOf = perResponse(() => ({
+  budget: new ReplyBudget(),
+  /** Each candidate's parts, as the provider wants them back. */
+  parts: new Map<number, Json[]>(),
+  /** Each candidate's call whose arguments are still coming, and the string among them that is. */
+  growing: new Map<number, { slot: CallSlot; args: Json; openPath?: unknown }>(),
+  isNamed: false,
+}));
+
+type PartReader = (content: Json, lane: number, composer: Composer) => void;
+
+/** A part that is not text has one of these fields. */
+const PART_READERS: Record<string, PartReader> = {
+  functionCall: readFunctionCall,
+  functionResponse(result, _lane, { calls }) {
+    const slot = calls.withId(id(result.id)) ?? calls.find((slot) => slot.waits && calls.nameOf(slot) === result.name);
+    if (slot) calls.resolve(slot, { output: asText(result.response) });
+  },
+  executableCode({ id: callId, code, ...rest }, lane, { calls }) {
+    const call = { id: id(callId) ?? calls.nextId(), type: "code_execution", arguments: str(code) };
+    calls.start(lane, "", { ...call, details: readDetails(rest) }, false);
+  },
+  codeExecutionResult({ id: callId, output, outcome }, _lane, { calls }) {
+    const slot = calls.withId(id(callId)) ?? calls.find((slot) => slot.type === "code_execution" && !slot.hasOutput);
+    if (slot)
+      calls.resolve(slot, {
+        output: str(output) ?? "",
+        details: outcome === "OUTCOME_OK" ? undefined : readDetails({ outcome }),
+      });
+  },
+  toolCall({ id: callId, toolType, args }, lane, { calls }) {
+    const type = id(toolType)?.toLowerCase() ?? "unknown";
+    calls.start(lane, "", { id: id(callId) ?? calls.nextId(), type, arguments: asText(args) }, false);
+  },
+  toolResponse({ id: callId, response }, _lane, { calls }) {
+    const slot = calls.withId(id(callId)) ?? calls.find((slot) => !slot.waits && !slot.hasOutput);
+    if (slot) calls.resolve(slot, { output: asText(response) ?? "" });
+  },
+  inlineData({ mimeType, data }, lane, { messages }) {
+    const url = `data:${id(mimeType) ?? ""};base64,${str(data) ?? ""}`;
+    messages.write(lane, { index: 0, files: [fileAt(url, id(mimeType))] });
+  },
+  fileData({ mimeType, fileUri }, lane, { messages }) {
+    messages.write(lane, { index: 0, files: [fileAt(str(fileUri), id(mimeType))] });
+  },
+};
+
+const isChunk = ({ name, body }: Frame): boolean =>
+  name === "message" &&
+  (Array.isArray(body.candidates) || isObject(body.promptFeedback) || isObject(body.usageMetadata));
+
+export const gemini: Dialect = {
+  onRequest: true,
+  recognises: isChunk,
+
+  decode(frame, out) {
+    const composer = isChunk(frame) ? composerFor(frame.body, out) : streaming(out);
+    if (composer && isChunk(frame)) readChunk(frame, composer);
+    if (isError(frame)) {
+      const ending: Ending = { status: "failed", error: reportError(frame.payload, out) };
+      if (composer) composer.turn.ending = ending;
+    } else if (!isChunk(frame) && frame.payload !== DONE) passOn(frame.name, frame, out);
+    // A feed's response does not end with its completions.
+    if (composer?.hasEnding && (out.interleaved || frame.payload === DONE)) finish(composer);
+  },
+
+  // No frame marks the end, and more can follow a finish reason.
+  end(out) {
+    for (const composer of allStreaming(out)) if (composer.hasEnding) finish(composer);
+  },
+};
+
+function composerFor(chunk: Json, out: Output): Composer | undefined {
+  const responseId = id(chunk.responseId);
+  const known = streaming(out, responseId ? (turn) => turn.responseId === responseId : undefined);
+  if (known) return known;
+  const current = out.interleaved ? undefined : streaming(out);
+  if (current && !stateOf(current).isNamed) return current;
+  if (!list(chunk.candidates).length && !obj(chunk.promptFeedback).blockReason) return current;
+  if (current) giveWay(current, finish);
+  const composer = startResponse(out, { responseId, model: id(chunk.modelVersion) });
+  stateOf(composer).isNamed = responseId !== undefined;
+  return composer;
+}
+
+const partsOf = (candidate: Json): Json[] => list(obj(candidate.content).parts);
+
+function readChunk(frame: Frame, composer: Composer): void {
+  const { candidates, promptFeedback, usageMetadata } = frame.body;
+  const isOnlyText = list(candidates).every((candidate) => partsOf(candidate).every((part) => "text" in part));
+  for (const candidate of list(isOnlyText ? candidates : exactly(frame).body.candidates)) {
+    const lane = int(candidate.index) ?? 0;
+    const parts = partsOf(candidate);
+    for (const part of parts) readPart(part, lane, composer);
+    if (obj(candidate.groundingMetadata).groundingChunks || candidate.citationMetadata) {
+      composer.messages.cite(lane, readSources(candidate, composer.messages.textOf(lane)));
+    }
+    const ending = readEnding(candidate);
+    if (ending) endCall(lane, composer);
+    // Sources may come after a stop, so a stop never closes the message.
+    composer.advance(lane, parts.length > 0 || ending !== undefined, ending);
+  }
+  if (obj(promptFeedback).blockReason) composer.endAs({ status: "incomplete", reason: "content_filter" });
+  composer.usage = readUsage(obj(usageMetadata)) ?? composer.usage;
+}
+
+/** Only `STOP` is an orderly end, also of a tool turn. */
+function readEnding({ finishReason, finishMessage }: Json): Ending | undefined {
+  const word = id(finishReason)?.toLowerCase();
+  if (!word || word === "finish_reason_unspecified") return undefined;
+  const ending = readFinishReason(finishReason, str(finishMessage));
+  return ending?.status === "completed" && word !== "stop" ? { status: "incomplete", reason: word } : ending;
+}
+
+/** What tools have read counts as input, and thoughts as output, as with the other providers. */
+function readUsage(counts: Json): Usage | undefined {
+  if ((counts.promptTokenCount ?? counts.candidatesTokenCount) === undefined) return undefined;
+  const inputTokens = (int(counts.promptTokenCount) ?? 0) + (int(counts.toolUsePromptTokenCount) ?? 0);
+  const outputTokens = (int(counts.candidatesTokenCount) ?? 0) + (int(counts.thoughtsTokenCount) ?? 0);
+  return { inputTokens, outputTokens, totalTokens: int(counts.totalTokenCount) ?? inputTokens + outputTokens };
+}
+
+function readPart(part: Json, lane: number, composer: Composer): void {
+  const { budget, parts, growing } = stateOf(composer);
+  const text = str(part.text);
+  const isKept = budget.allows(text && !part.thoughtSignature ? text.length : JSON.stringify(part).length);
+  const kept = parts.get(lane) ?? [];
+  parts.set(lane, kept);
+  const fragment = obj(part.functionCall);
+  const isLaterFragment = isObject(part.functionCall) && !fragment.name;
+  if (isLaterFragment && !isKept) return;
+
+  if (text && part.thought) composer.reason(lane, 0, text);
+  else if (text) composer.messages.write(lane, { index: 0, text });
+  else readOtherPart(part, lane, composer);
+
+  const call = isLaterFragment ? kept.findLast((known) => known.functionCall) : undefined;
+  if (call && part.thoughtSignature) call.thoughtSignature ??= part.thoughtSignature;
+  if (!isKept || isLaterFragment || (text === "" && !part.thoughtSignature)) return;
+  // A call that came in fragments goes back as one part. Its `args` go on growing in place.
+  const { partialArgs: _fragments, willContinue: _continues, ...whole } = fragment;
+  const args = fragment.name ? growing.get(lane)?.args : undefined;
+  kept.push(args ? { ...part, functionCall: { ...whole, args } } : part);
+}
+
+function readOtherPart(part: Json, lane: number, composer: Composer): void {
+  const [field, read] = Object.entries(PART_READERS).find(([field]) => isObject(part[field])) ?? [];
+  const unread = Object.keys(part).find((key) => !["text", "thought", "thoughtSignature"].includes(key) && part[key]);
+  if (field && read) read(obj(part[field]), lane, composer);
+  else if (unread) {
+    passOnPart("part", part, composer.out);
+    warnOfUnplaced("part", unread, composer.out);
+  }
+}
+
+/** A call comes whole, or on Vertex AI as values with their paths, from which its arguments are put together. */
+function readFunctionCall(call: Json, lane: number, composer: Composer): void {
+  const { calls } = composer;
+  const { growing } = stateOf(composer);
+  if (call.name) {
+    endCall(lane, composer);
+    const isWhole = !call.willContinue && !call.partialArgs;
+    const text = isWhole ? (asText(call.args) ?? "{}") : "";
+    const start = { id: id(call.id) ?? calls.nextId(), type: "function", name: id(call.name), arguments: text };
+    const slot = calls.start(lane, `${lane}`, start, true);
+    if (!isWhole) growing.set(lane, { slot, args: { ...obj(call.args) } });
+  }
+  const open = growing.get(lane);
+  if (!open) return;
+  for (const { jsonPath, stringValue, numberValue, boolValue, willContinue } of list(call.partialArgs)) {
+    const appends = open.openPath === jsonPath && typeof stringValue === "string";
+    const value = stringValue ?? numberValue ?? boolValue ?? null;
+    const isPlaced = update(open.args, str(jsonPath) ?? "", (old) =>
+      appends ? `${str(old) ?? ""}${stringValue}` : value,
+    );
+    if (!isPlaced) warnOfUnplaced("path in", "partialArgs", composer.out);
+    open.openPath = willContinue ? jsonPath : undefined;
+  }
+  // A call that began in this part is ended later, after its part has been kept.
+  if (!call.willContinue && !call.name) endCall(lane, composer);
+}
+
+function endCall(lane: number, composer: Composer): void {
+  const { growing } = stateOf(composer);
+  const open = growing.get(lane);
+  if (open) composer.calls.complete(open.slot, { arguments: JSON.stringify(open.args) });
+  growing.delete(lane);
+}
+
+const PATH_STEP = /\[(\d+)\]|\['([^']*)'\]|\["([^"]*)"\]|\.([^.[]+)/g;
+
+/** Changes the value at a path such as `$.stops[0].name`. Tells whether the path leads anywhere. */
+function update(root: Json, path: string, change: (old: unknown) => unknown): boolean {
+  const keys = [...path.matchAll(PATH_STEP)].map(([, index, ...names]) => (index ? Number(index) : names.join("")));
+  if (keys.length > LIMITS.jsonDepth) return false;
+  let holder: unknown = root;
+  for (const [depth, key] of keys.entries()) {
+    const fits = typeof key === "number" ? Array.isArray(holder) && key <= holder.length : isObject(holder);
+    if (!fits) return false;
+    const old = Object.getOwnPropertyDescriptor(holder, key)?.value;
+    const next = keys[depth + 1];
+    const value = next === undefined ? change(old) : (old ?? (typeof next === "number" ? [] : {}));
+    // An assignment to `__proto__` would set no field.
+    Object.defineProperty(holder, key, { value, enumerable: true, writable: true, configurable: true });
+    holder = value;
+  }
+  return keys.length > 0;
+}
+
+function readSources({ groundingMetadata, citationMetadata }: Json, text: string): Citation[] {
+  const { groundingChunks, groundingSupports } = obj(groundingMetadata);
+  const supports = list(groundingSupports);
+  const bytes = toBytes(text);
+  const cite = ({ uri, title, fileSearchStore }: Json, segment: Json = {}): Citation =>
+    defined({
+      type: str(uri) ? "url_citation" : "file_citation",
+      url: str(uri),
+      title: str(title ?? fileSearchStore),
+      ...locate(segment, text, bytes),
+    });
+  const grounded = list(groundingChunks).flatMap((chunk, index) => {
+    const source = obj(Object.values(chunk).find(isObject));
+    const uses = supports.filter(({ groundingChunkIndices: used }) => Array.isArray(used) && used.includes(index));
+    return uses.length ? uses.map((use) => cite(source, obj(use.segment))) : cite(source);
+  });
+  const { citations, citationSources } = obj(citationMetadata);
+  const recited = list(citations ?? citationSources).filter(({ uri, title }) => uri ?? title);
+  return [...grounded, ...recited.map((source) => cite(source, source))];
+}
+
+/** Gemini counts a segment's offsets in bytes, and events count characters. */
+function locate(segment: Json, text: string, bytes: Uint8Array): Pick<Citation, "start" | "end"> {
+  const [from, to] = [int(segment.startIndex) ?? 0, int(segment.endIndex)];
+  const counted = to !== undefined && to <= bytes.length ? toText(bytes.subarray(from, to)) : undefined;
+  const cited = str(segment.text) ?? counted;
+  if (!cited) return {};
+  const start = cited === counted ? toText(bytes.subarray(0, from)).length : text.indexOf(cited);
+  return start < 0 ? {} : { start, end: start + cited.length };
+}
+
+function finish(composer: Composer): void {
+  const { budget, parts } = stateOf(composer);
+  const lane = Number(composer.turn.calls.find((slot) => slot.waits)?.key);
+  composer.finish({ reply: () => budget.ifWhole({ role: "model", parts: parts.get(lane) }, composer.out) });
+  reportDone(composer.out);
+}

@@ -1,0 +1,160 @@
+// The output items of a Responses stream. Gateways change or drop their ids, so an item is also known by its place.
+
+import { id, int, type Json, list, str } from "../../../base/json.ts";
+import type { MessageDelta } from "../../../events/types.ts";
+import { digest } from "../../normalize/digest.ts";
+import type { Messages } from "../../normalize/messages.ts";
+import { passOnPart, warnOfUnplaced } from "../../normalize/plain.ts";
+import type { Ending, Item } from "../../normalize/response-state.ts";
+import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { isUnreadPart, joinContent, readContent } from "../../normalize/shapes.ts";
+import { type Moment, readCallItem, readOutputItem } from "./calls.ts";
+
+export const CONSENT_EVENT = "response.oauth_consent_requested";
+
+const consentLinksOf = perResponse(() => new Set<unknown>());
+
+function sortOf({ type }: Json): Item["sort"] {
+  if (type === "message" || type === "reasoning") return type;
+  return /(_output|_approval_response|^oauth_consent_request)$/.test(str(type) ?? "") ? "output" : "call";
+}
+
+/** A turn in storage format 1 lists no items, so they are made from what it has relayed. */
+function itemsOf({ turn, steps }: Composer): Item[] {
+  if (turn.items) return turn.items;
+  const messages = turn.dialect ? [] : [...(steps.run?.messages ?? [])];
+  const unknowable = { length: Number.MAX_SAFE_INTEGER, digest: 0 };
+  const hasReasoned = !turn.dialect && [...(steps.run?.steps.values() ?? [])].some(({ type }) => type === "reasoning");
+  turn.items = [
+    ...messages.map(
+      ([key, { open }]): Item => ({ sort: "message", key, id: key, closed: open ? undefined : unknowable }),
+    ),
+    ...turn.calls.map(({ key, id: callId }): Item => ({ sort: "call", key, id: key, callId })),
+    ...(hasReasoned ? [{ sort: "reasoning", key: "", said: "in deltas" } as const] : []),
+  ];
+  return turn.items;
+}
+
+function addItem(fields: Omit<Item, "key">, composer: Composer): Item {
+  const items = itemsOf(composer);
+  const item = { ...fields, key: `item/${items.length}` };
+  items.push(item);
+  if (item.sort === "message") announce(item, composer.messages);
+  return item;
+}
+
+/** The item with this id, at this place if several have it. Failing that, the latest at this place. */
+function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, composer: Composer): Item | undefined {
+  const items = itemsOf(composer);
+  let withId: Item | undefined;
+  let atPlace: Item | undefined;
+  for (let position = items.length - 1; position >= 0; position--) {
+    const item = items[position];
+    if (item?.sort !== sort) continue;
+    const hasId = item.id !== undefined && item.id === itemId;
+    if (hasId && item.at === at) return item;
+    if (hasId) withId ??= item;
+    else if (item.at === at || ((at === undefined || item.at === undefined) && !item.done && !item.closed))
+      atPlace ??= item;
+  }
+  return withId ?? atPlace;
+}
+
+/** The item that an event between `added` and `done` is about. */
+export function itemOf(sort: Item["sort"], event: Json, composer: Composer): Item {
+  const at = int(event.output_index);
+  return findItem(sort, event.item_id, at, composer) ?? addItem({ sort, id: id(event.item_id), at }, composer);
+}
+
+export function readItem(item: Json, at: number | undefined, moment: Moment, composer: Composer): void {
+  if (!id(item.type)) return;
+  const fields = { sort: sortOf(item), id: id(item.id), at, callId: id(item.call_id), name: id(item.name) };
+  const found = findItem(fields.sort, fields.id, at, composer);
+  const hasSameIds = found?.id === fields.id && (found?.callId ?? fields.callId) === fields.callId;
+  // Some gateways put every item at index 0, or give all the same id. An open item's end may come with any id.
+  const isKnown = moment === "added" ? hasSameIds && found?.at === at : !found?.done || hasSameIds;
+  read(item, (isKnown && found) || addItem(fields, composer), moment, composer);
+}
+
+/** Reads the list with which a response ends. It may give new ids and leave items out, so order counts too. */
+export function readListedItems(output: Json[], ending: Ending, composer: Composer): void {
+  const unclaimed = new Set(itemsOf(composer));
+  const hasReasoned = [...unclaimed].some((item) => item.said);
+  const claim = (item: Json, match: (known: Item) => unknown): Item | undefined => {
+    const sort = sortOf(item);
+    const found = unclaimed.values().find((known) => known.sort === sort && match(known));
+    if (found) unclaimed.delete(found);
+    return found;
+  };
+  const byId = output.map(
+    (item) =>
+      claim(item, (known) => known.callId && known.callId === item.call_id) ??
+      claim(item, (known) => known.id && known.id === item.id),
+  );
+  for (const [at, item] of output.entries()) {
+    if (!id(item.type) || (item.type === "reasoning" && hasReasoned)) continue;
+    const isAlike = (known: Item): boolean => !known.name || known.name === item.name;
+    const known = byId[at] ?? claim(item, isAlike);
+    const fields = { sort: sortOf(item), id: id(item.id), at, callId: id(item.call_id) };
+    read(item, known ?? addItem(fields, composer), "listed", composer, ending);
+  }
+}
+
+function read(item: Json, place: Item, moment: Moment, composer: Composer, ending?: Ending): void {
+  if (place.sort === "call") readCallItem(item, place, moment, composer);
+  if (moment === "added") return;
+  if (place.sort === "message") completeMessage(item, place, composer, ending);
+  else if (place.sort === "reasoning") completeReasoning(item, place, composer, moment);
+  else if (item.type === "oauth_consent_request") askConsent({ ...item, type: CONSENT_EVENT }, composer);
+  else if (place.sort === "output" && !place.done) readOutputItem(item, composer);
+  place.done = true;
+}
+
+/** Foundry sends its request as an event, as an item, or as both. */
+export function askConsent(request: Json, composer: Composer): void {
+  const links = consentLinksOf(composer);
+  if (!links.has(request.consent_link)) passOnPart(CONSENT_EVENT, request, composer.out);
+  links.add(request.consent_link);
+}
+
+export function write(place: Item, delta: MessageDelta, { messages }: Composer): void {
+  const isOpen = messages.has(place.key);
+  if (!isOpen && place.closed && !delta.text) messages.cite(0, delta.citations ?? []);
+  else {
+    // Text after a message's end opens another message.
+    if (!isOpen) announce(place, messages);
+    messages.write(0, delta, place.key);
+  }
+}
+
+const announce = ({ key, id: messageId }: Item, messages: Messages): void =>
+  messages.announce(key, { messageId, held: true });
+
+function completeMessage(item: Json, place: Item, composer: Composer, ending?: Ending): void {
+  const { messages, out } = composer;
+  // Why a message is incomplete is only told with the response's end.
+  const isCutShort = item.status === "incomplete";
+  if (isCutShort && !ending) return;
+  for (const part of list(item.content).filter(isUnreadPart)) warnOfUnplaced("content part", part.type, out);
+  let content = str(item.content) ? [{ index: 0, text: str(item.content) }] : readContent(item.content);
+  const { closed = { length: 0, digest: digest("") } } = place;
+  if (place.closed) {
+    // The item may repeat the text with which it was closed before, and add to it.
+    const { text } = joinContent(content);
+    const repeats = digest(text.slice(0, closed.length)) === closed.digest;
+    if (!messages.has(place.key) && !(repeats && text.length > closed.length)) return;
+    if (repeats) content = [{ index: 0, text: text.slice(closed.length) }];
+  }
+  announce(place, messages);
+  const text = messages.complete(place.key, content, isCutShort ? ending : undefined);
+  place.closed = { length: closed.length + text.length, digest: digest(text, closed.digest) };
+}
+
+function completeReasoning(item: Json, place: Item, composer: Composer, moment: Moment): void {
+  const hasStreamed = place.said || (moment === "done" && composer.steps.find("reasoning", 0));
+  const texts = (parts: unknown): string[] => list(parts).flatMap((part) => str(part.text) || []);
+  const parts = texts(item.summary).length ? texts(item.summary) : texts(item.content);
+  for (const [index, text] of hasStreamed ? [] : parts.entries()) composer.reason(0, index, text);
+  if (parts.length) place.said ??= "in parts";
+  composer.steps.closeLane(0);
+}

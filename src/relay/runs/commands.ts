@@ -1,0 +1,174 @@
+import { attempt, RelayError, unwrap } from "../../base/errors.ts";
+import { type Json, obj } from "../../base/json.ts";
+import type { Vars } from "../../base/settings.ts";
+import { atMost } from "../../base/time.ts";
+import { unblocked } from "../providers/azure-agents/protocol.ts";
+import type { DialectChoice } from "../providers/registry.ts";
+import { isUnanswered, publicly } from "../upstream/exchange.ts";
+import { type Call, isEventStream } from "../upstream/upstream.ts";
+import { extend, pathOf } from "../upstream/urls.ts";
+import type { RunDriver } from "./driver.ts";
+import { type Ingested, readResponse, reviewIngest, type Watcher } from "./reading.ts";
+import { type Attempt, Receipts, type Taken } from "./receipts.ts";
+import { answeredBy, fromCaller, fromOutputs, type Outgoing, type RunRequest, type ToolOutputs } from "./requests.ts";
+import type { RunLog } from "./run-log.ts";
+import { WAITS } from "./schedule.ts";
+import type { Command } from "./states.ts";
+
+/** A caller of the proxy, who gets the upstream's response as it is. */
+export interface Onlooker {
+  /** The request, as it came. */
+  call: Pick<Call, "body" | "headers">;
+  /** Gets a response that is no event stream, to keep. */
+  refused(response: Response, secrets: readonly string[]): Promise<void>;
+  accepted(response: Response, secrets: readonly string[]): Watcher;
+}
+
+/** The commands that a caller gives a stream's runs. */
+export class Commands {
+  readonly #log: RunLog;
+  readonly #driver: RunDriver;
+  readonly #vars: Vars;
+  readonly #receipts: Receipts;
+
+  constructor(log: RunLog, driver: RunDriver, vars: Vars) {
+    this.#log = log;
+    this.#driver = driver;
+    this.#vars = vars;
+    this.#receipts = new Receipts(log.writer, "receipts");
+  }
+
+  start(request: RunRequest, once: Attempt, onlooker?: Onlooker): Promise<Taken> {
+    return this.#receipts.once(once, ({ file, isRetry }) =>
+      this.#whenFree(() => {
+        const outgoing = fromCaller(request, this.#log, this.#driver.contact, this.#vars);
+        // The first try has logged the message.
+        if (isRetry && outgoing.command.type === "start" && outgoing.command.message) {
+          outgoing.command = { type: "start", isCertain: true };
+        }
+        file();
+        return this.#send(outgoing, onlooker);
+      }),
+    );
+  }
+
+  submit(outputs: ToolOutputs, once: Attempt): Promise<Taken> {
+    return this.#receipts.once(once, ({ file }) =>
+      this.#whenFree(() => {
+        const outgoing = fromOutputs(outputs, this.#log, this.#driver.contact);
+        file();
+        return this.#send(outgoing);
+      }),
+    );
+  }
+
+  /** Answers once the run has ended, or the upstream has agreed to end it. */
+  async cancel(): Promise<Taken> {
+    const driver = this.#driver;
+    let seq = 0;
+    const give = (canWait: boolean): Command => {
+      seq = this.#log.writer.head;
+      return { type: "cancel", canWait };
+    };
+    const { told } = await driver.command(give, WAITS.naming, () => ({ told: driver.told }));
+    const isUndecided = ({ state } = driver): boolean => state.is === "checking" || state.is === "cancelling";
+    if (isUndecided()) await Promise.race([told, this.#until(() => !isUndecided())]);
+    await this.#until(({ state }) =>
+      state.is === "cancelling" ? state.awaits === "confirmation" : state.is !== "checking",
+    );
+    this.#log.writer.commit();
+    const refusal = driver.state.is === "waiting" && driver.state.hasRefusedCancel && (await told);
+    if (refusal) throw RelayError.from(refusal);
+    return { seq };
+  }
+
+  ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectChoice | undefined): Promise<Ingested> {
+    const [log, driver] = [this.#log, this.#driver];
+    const read = async (signal: AbortSignal): Promise<Ingested> => {
+      log.beginResponse(dialect);
+      if (log.notes.askedAfter === undefined) log.normalizer.expectContinuation();
+      const reading = await readResponse(log, body, { vars: this.#vars, signal, isPulled: false });
+      log.writer.assertOpen();
+      const review = await attempt(() => reviewIngest(log, reading, { leavesRunOpen: driver.isOwed }));
+      if (reading.closed && !signal.aborted) driver.happen(reading.closed);
+      return unwrap(review);
+    };
+    return this.#whenFree(() => this.#perform({ type: "ingest" }, read));
+  }
+
+  /** The proxy has passed on a call that was not streamed. If it cancelled or answered the open run, that run follows. */
+  async notePassedOn(pathname: string, body: Json): Promise<void> {
+    const { contact } = this.#driver;
+    const cancel = contact?.protocol.cancel?.(contact);
+    if (cancel?.url.pathname === pathname) {
+      this.#driver.happen({ type: "cancel", canWait: false, isTold: true });
+      return;
+    }
+    await attempt(() =>
+      this.#whenFree(() => {
+        const answered = answeredBy(body, this.#log);
+        if (answered) this.#driver.happen({ type: "bypassed", answered });
+      }),
+    );
+  }
+
+  #whenFree<T>(then: () => T | Promise<T>): Promise<T> {
+    return this.#driver.command((canWait) => ({ type: "knock", canWait }), WAITS.closing, then);
+  }
+
+  async #until(isSo: (driver: RunDriver) => boolean): Promise<void> {
+    while (!isSo(this.#driver)) {
+      this.#log.writer.assertOpen();
+      await this.#driver.change();
+    }
+  }
+
+  /** Gives a command whose effect is `job`, and answers with that job's result. */
+  #perform<T>(command: Command, job: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) =>
+      this.#driver.happen(command, (signal) => job(signal).then(resolve, reject)),
+    );
+  }
+
+  #send(outgoing: Outgoing, onlooker?: Onlooker): Promise<Taken> {
+    const [log, driver] = [this.#log, this.#driver];
+    const { command, answered, upstream, origin, call, dialect } = outgoing;
+    const lastRunId = log.notes.latest?.id;
+    return this.#perform(command, async (signal) => {
+      let watcher: Watcher | undefined;
+      const send = async (): Promise<ReadableStream<Uint8Array> | null> => {
+        if (!onlooker) return upstream.stream(call, signal);
+        const response = await upstream.fetch({ ...call, ...onlooker.call }, signal);
+        if (isEventStream(response)) watcher = onlooker.accepted(response, upstream.secrets);
+        else await onlooker.refused(response.clone(), upstream.secrets);
+        return upstream.streamIn(response);
+      };
+      const cancelLast = (runId: string) => (): Promise<unknown> =>
+        atMost(WAITS.cancel, upstream.json({ method: "POST", url: extend(call.url, pathOf(runId, "cancel")) }, signal));
+      const mayBeBlocked = lastRunId && !answered && !onlooker && log.notes.dialect === "azure-agents";
+
+      // Open calls of the run before would make its conversation refuse this request.
+      if (command.type === "start") await atMost(WAITS.check, driver.told);
+      const outcome = await attempt(() => (mayBeBlocked ? unblocked(send, lastRunId, cancelLast(lastRunId)) : send()));
+      log.writer.assertOpen();
+      if (signal.aborted) {
+        watcher?.end(false);
+        throw new RelayError("run_cancelled", "The run was cancelled before the upstream answered.");
+      }
+      if ("problem" in outcome) {
+        const { problem } = outcome;
+        const failure = { code: problem.code, message: publicly(problem) };
+        driver.happen({ type: "refused", failure, isUnanswered: isUnanswered(problem) });
+        log.noteFailure(problem);
+        throw RelayError.from(problem);
+      }
+      const { head } = log.writer;
+      driver.happen({ type: "accepted", answered }, (reading) => {
+        log.keepRequest(origin, obj(call.body));
+        log.beginResponse(dialect, upstream.secrets);
+        return driver.reading(outcome.value, watcher)(reading);
+      });
+      return answered ? { seq: head, continues: lastRunId } : { seq: log.notes.latest?.startsAfter ?? head };
+    });
+  }
+}

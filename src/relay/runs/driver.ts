@@ -1,0 +1,185 @@
+import { attempt, type Problem, RelayError } from "../../base/errors.ts";
+import type { Vars } from "../../base/settings.ts";
+import { atMost, earliest, WATCHDOG_MS } from "../../base/time.ts";
+import { askedWaitMs, isPassing, publicly } from "../upstream/exchange.ts";
+import { isOwed, next } from "./life-cycle.ts";
+import { type Contact, cancelCalls, closingCalls, contactOf, describeRun, emit, tell } from "./open-run.ts";
+import { readResponse, type Watcher } from "./reading.ts";
+import type { RunLog } from "./run-log.ts";
+import { WAITS } from "./schedule.ts";
+import type { KeepAlive, Source } from "./source.ts";
+import type { Command, Effect, News, RunState } from "./states.ts";
+
+/** What the effect `send` or `read` does. Once its signal aborts, it must report nothing more. */
+export type Job = (signal: AbortSignal) => Promise<unknown>;
+
+/** Gives happenings to the life cycle, stores what it decides, and then performs its effects. */
+export class RunDriver implements Source {
+  /** Settles when the upstream has been told of the last run that was given up. */
+  told: Promise<Problem | undefined> = Promise.resolve(undefined);
+  readonly #log: RunLog;
+  readonly #vars: Vars;
+  readonly #keepAlive: KeepAlive;
+  /** The one thing under way with the upstream: a request, a response being read, or a try at recovery. */
+  #task: { controller: AbortController; done: Promise<unknown> } | undefined;
+  #changed = Promise.withResolvers<void>();
+  /** The stored state was left by an instance that is gone, and the life cycle has yet to hear of it. */
+  #hasRestarted = true;
+
+  constructor(log: RunLog, vars: Vars, keepAlive: KeepAlive) {
+    this.#log = log;
+    this.#vars = vars;
+    this.#keepAlive = keepAlive;
+    log.onMoved = () => this.happen({ type: "moved" });
+  }
+
+  get state(): RunState {
+    return this.#log.state.run;
+  }
+
+  get contact(): Contact | undefined {
+    return contactOf(this.#log, this.#vars);
+  }
+
+  /** Whether the upstream still owes events. */
+  get isOwed(): boolean {
+    return isOwed(describeRun(this.#log, undefined), this.state.is === "streaming" ? this.state.answered : undefined);
+  }
+
+  get dueAt(): number | undefined {
+    const { state } = this;
+    if (state.is === "idle") return undefined;
+    if (state.is === "waiting" || state.is === "interrupted") return state.deadline;
+    return this.#hasRestarted ? Date.now() : earliest(state.deadline, Date.now() + WATCHDOG_MS);
+  }
+
+  wake(): void {
+    // `waitUntil` holds an object for 15 minutes at most, so each alarm renews it.
+    if (this.#task) this.#keepAlive(this.#task.done);
+    this.#noticeRestart();
+    const { state } = this;
+    if (state.is !== "idle" && (state.deadline ?? Infinity) <= Date.now()) this.happen({ type: "due" });
+  }
+
+  abandon(): Promise<void> {
+    return this.command(
+      (canWait) => ({ type: "delete", canWait }),
+      WAITS.naming,
+      () => {},
+    );
+  }
+
+  close(): void {
+    this.#task?.controller.abort();
+    this.#changed.resolve();
+  }
+
+  /** Gives a command until it is taken, for which it can wait `patienceMs`. `then` follows with nothing in between. */
+  async command<T>(give: (canWait: boolean) => Command, patienceMs: number, then: () => T | Promise<T>): Promise<T> {
+    for (const until = Date.now() + patienceMs; !this.happen(give(Date.now() < until)); ) await this.change(until);
+    return then();
+  }
+
+  /** Resolves when something has happened, and at the latest at `until` or the state's deadline. */
+  async change(until?: number): Promise<void> {
+    const time = earliest(until && until > Date.now() ? until : undefined, this.dueAt) ?? 0;
+    await atMost(Math.max(1, time - Date.now()), this.#changed.promise);
+    this.wake();
+  }
+
+  /** Returns false for a command that is held, and throws for one that is refused. */
+  happen(what: Command | News, job?: Job): boolean {
+    const log = this.#log;
+    log.writer.assertOpen();
+    this.#noticeRestart();
+    const { contact } = this;
+    const step = next(this.state, { ...what, now: Date.now(), run: describeRun(log, contact) });
+    const { state, events = [], effects = [], verdict } = step;
+    if (verdict === "hold") return false;
+    if (verdict) throw RelayError.from(verdict);
+    if (state !== this.state || events.length) {
+      const emitAll = (): void => {
+        for (const entry of events) emit(log, entry);
+      };
+      log.store({ run: state }, events.length ? emitAll : undefined);
+    }
+    for (const effect of effects) this.#perform(effect, contact, job);
+    this.#changed.resolve();
+    this.#changed = Promise.withResolvers();
+    return true;
+  }
+
+  /** The job that reads a response which the relay asked for. */
+  reading(body: ReadableStream<Uint8Array> | null, watcher?: Watcher): Job {
+    return async (signal) => {
+      const { closed } = await readResponse(this.#log, body, { vars: this.#vars, signal, isPulled: true, watcher });
+      if (closed) this.happen(closed);
+    };
+  }
+
+  #noticeRestart(): void {
+    if (!this.#hasRestarted) return;
+    this.#hasRestarted = false;
+    if (this.state.is !== "idle" || this.#log.notes.openAfter !== undefined) this.happen({ type: "restarted" });
+  }
+
+  #perform(effect: Effect, contact: Contact | undefined, job: Job | undefined): void {
+    if (effect === "hang-up") this.#task?.controller.abort();
+    else if (effect === "send" || effect === "read") this.#begin(job);
+    else if (!contact) return;
+    else if (effect === "resume" || effect === "poll") this.#begin((signal) => this.#recover(contact, effect, signal));
+    else this.#tell(contact, effect);
+  }
+
+  /** A request and the reading of its response share one signal, so hanging up closes the connection. */
+  #begin(job: Job | undefined): void {
+    if (!job) return;
+    const earlier = this.#task?.controller;
+    const controller = earlier && !earlier.signal.aborted ? earlier : new AbortController();
+    const task = { controller, done: Promise.resolve<unknown>(undefined) };
+    this.#task = task;
+    task.done = job(controller.signal).finally(() => {
+      if (this.#task !== task) return;
+      this.#task = undefined;
+      controller.abort();
+    });
+    this.#keepAlive(task.done);
+  }
+
+  async #recover(contact: Contact, effect: "resume" | "poll", signal: AbortSignal): Promise<void> {
+    const log = this.#log;
+    const options = { polls: effect === "poll", isWhole: log.isWhole, signal };
+    const outcome = await attempt(() => contact.protocol.recovery?.tryOnce(contact, options));
+    if (signal.aborted) return;
+    if ("problem" in outcome) {
+      const { problem } = outcome;
+      const waitMs = askedWaitMs(problem);
+      this.happen({ type: "unrecovered", cause: publicly(problem), isPassing: isPassing(problem), waitMs });
+      log.noteFailure(problem);
+    } else if (outcome.value && "stream" in outcome.value) {
+      log.beginResponse(log.notes.dialect, contact.upstream.secrets);
+      this.happen({ type: "resumed" }, this.reading(outcome.value.stream));
+    } else {
+      const before = log.writer.head;
+      log.beginResponse(log.notes.dialect);
+      if (outcome.value) log.recordRecovered(outcome.value.catchUp);
+      this.happen({ type: "polled", hasMoved: log.writer.head > before, expiresAt: outcome.value?.expiresAt });
+    }
+  }
+
+  /** This outlasts the state that began it: the life cycle does not wait long for an upstream. */
+  #tell(contact: Contact, effect: "tell-to-cancel" | "close-calls"): void {
+    const calls = effect === "close-calls" ? closingCalls(contact) : cancelCalls(contact);
+    if (calls.length === 0) return;
+    const told = tell(contact.upstream, calls);
+    this.told = told;
+    const report = (problem: Problem | undefined): void => {
+      if (this.told !== told || this.state.is !== "cancelling") return;
+      const status = problem?.upstreamStatus;
+      const isRefusal = problem && status !== undefined && status !== 404 && status !== 410 && !isPassing(problem);
+      this.happen({ type: "told", answer: !problem ? "agreed" : isRefusal ? "refused" : "none" });
+      if (problem) this.#log.noteFailure(problem);
+    };
+    this.#keepAlive(told.then(report));
+  }
+}
