@@ -1,12 +1,12 @@
 import { ClientError, passing } from "./errors.ts";
 import { isToken } from "./request.ts";
 import { openEvents } from "./sse.ts";
-import type { Attempt, Transport } from "./types.ts";
+import type { ConnectionAttempt, Transport } from "./types.ts";
 
 /** A WebSocket cannot be slowed down. Past this backlog it is closed, and the reader resumes from its cursor later. */
 const UNREAD_CHARS = 8 * 1024 * 1024;
 
-function connect({ urlOf, token }: Attempt): WebSocket {
+function connect({ urlOf, token }: ConnectionAttempt): WebSocket {
   if (typeof WebSocket === "undefined") {
     throw new ClientError("bad_options", 'This runtime has no WebSocket. Use the transport "sse".');
   }

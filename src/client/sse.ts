@@ -1,9 +1,14 @@
 import { ClientError } from "./errors.ts";
 import { request } from "./request.ts";
-import type { Attempt, Transport } from "./types.ts";
+import type { ConnectionAttempt, Transport } from "./types.ts";
 
 /** Without `Accept: text/event-stream`, the relay refuses with a status and an error, which say more. */
-export async function openEvents({ urlOf, token, signal, fetch }: Attempt): Promise<ReadableStream<Uint8Array>> {
+export async function openEvents({
+  urlOf,
+  token,
+  signal,
+  fetch,
+}: ConnectionAttempt): Promise<ReadableStream<Uint8Array>> {
   const url = urlOf("events");
   const { headers, body } = await request(url, token, { signal, fetch });
   if (body && headers.get("Content-Type")?.startsWith("text/event-stream")) return body;

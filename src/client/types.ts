@@ -69,7 +69,7 @@ export interface Subscription {
 }
 
 /** One attempt to read from the relay. */
-export interface Attempt {
+export interface ConnectionAttempt {
   /** The address of one of the stream's read routes, with the query filled in. */
   urlOf(route: string): URL;
   token: string | undefined;
@@ -79,4 +79,4 @@ export interface Attempt {
 }
 
 /** Yields whenever the relay shows a sign of life, if need be an empty batch. Aborting closes the connection. */
-export type Transport = (attempt: Attempt) => AsyncGenerator<(RelayEvent | Notice)[], void>;
+export type Transport = (attempt: ConnectionAttempt) => AsyncGenerator<(RelayEvent | Notice)[], void>;

@@ -1,7 +1,7 @@
 import { LIMITS } from "../base/limits.ts";
 import type { EndReason, Notice } from "./types.ts";
 
-interface Ending {
+interface ConnectionEnding {
   /** The WebSocket close code. */
   code: number;
   reconnect: boolean;
@@ -11,7 +11,7 @@ interface Ending {
 }
 
 /** Every way in which the relay ends a connection. */
-export const ENDINGS: Record<EndReason, Ending> = {
+export const ENDINGS: Record<EndReason, ConnectionEnding> = {
   run_ended: { code: 1000, reconnect: false, message: "The run has ended." },
   stream_deleted: { code: 4410, reconnect: false, message: "The stream was deleted." },
   stream_expired: { code: 4411, reconnect: true, message: "The stream expired and its events were deleted." },

@@ -101,7 +101,7 @@ export class World {
   #pick = (...items) => items[this.random(items.length)];
 
   #command(): void {
-    if (this.happen({ type: "knock", canWait: this.#flip() })) return;
+    if (this.happen({ type: "check-free", canWait: this.#flip() })) return;
     const message = this.#flip() ? { id: "u1", text: "Hello" } : undefined;
     const start = { type: "start", isCertain: this.#flip(), message };
     const answers = [{ type: "answer" }, { type: "answer" }, { type: "bypassed", answered: ANSWERED }];
@@ -126,7 +126,7 @@ export class World {
     else if (task === "send") {
       const accepted = { type: "accepted", answered: this.state.is === "answering" ? ANSWERED : undefined };
       this.happen(succeeds ? accepted : { type: "refused", failure: FAILURE, isUnanswered: this.#flip() });
-    } else if (!succeeds) this.happen({ type: "unrecovered", cause: "Down.", isPassing: this.#flip(), waitMs: 0 });
+    } else if (!succeeds) this.happen({ type: "unrecovered", cause: "Down.", isTransient: this.#flip(), waitMs: 0 });
     else if (task === "resume" && this.#flip()) this.happen({ type: "resumed" });
     else {
       const hasMoved = this.#flip();

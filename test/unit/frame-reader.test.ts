@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import * as fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { Decoder } from "../../src/relay/normalize/text-decoder.ts";
+import { StreamTextDecoder } from "../../src/relay/normalize/text-decoder.ts";
 import { captures, cutAtRandom, ingest, kindsOf, normalize } from "../support/events.ts";
 import { ALL_TURNS, azure, frame } from "../support/frames.ts";
 
@@ -119,7 +119,7 @@ it("decodes as the platform does, and tells bad bytes from a U+FFFD that was sen
   const pieces = fc.constantFrom([0x61], [0xc3, 0xa9], [0xef, 0xbf, 0xbd], [0xef, 0xbb, 0xbf], [0xef, 0xbf], [0xff]);
   const property = fc.property(fc.array(pieces), fc.integer({ min: 1, max: 1e6 }), (middle, seed) => {
     const bytes = Buffer.from([0x61, 0x61, ...middle.flat(), 0x61]);
-    const decoder = new Decoder();
+    const decoder = new StreamTextDecoder();
     const text = cutAtRandom(bytes, seed, 4).map((chunk) => decoder.decode(chunk));
     expect([text.join(""), decoder.malformed]).toEqual([new TextDecoder().decode(bytes), !isUtf8(bytes)]);
   });

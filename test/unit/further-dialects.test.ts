@@ -145,7 +145,7 @@ describe("Gemini", () => {
     ]);
     const args = '{"stops":[{"name":"Brest"}],"__proto__":{"x":false},"a b":0}';
     expect(transcriptOf(events)[0].action.toolCalls).toMatchObject([{ arguments: args }]);
-    expect(JSON.stringify(normalizer.turns[0].reply.parts)).toBe(
+    expect(JSON.stringify(normalizer.responses[0].reply.parts)).toBe(
       `[{"functionCall":{"name":"plan","args":${args}},"thoughtSignature":"signed"}]`,
     );
   });

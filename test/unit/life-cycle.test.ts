@@ -59,7 +59,7 @@ describe("a run's life cycle", () => {
     ["cancelling", "due", (state) => ({ state }), "cancel ends a run in time"],
     ["interrupted", "due", (state) => ({ state }), "deadlines bring a stream to rest"],
     ["streaming", "due", (state) => ({ state: { ...state, deadline: undefined } }), "a busy state has a deadline"],
-    ["idle", "knock", (state) => ({ state, events: [{ log: "end" }] }), "a run ends only once"],
+    ["idle", "check-free", (state) => ({ state, events: [{ log: "end" }] }), "a run ends only once"],
   ])("would be caught if %s took %s wrongly", (is, type, wrong, rule) => {
     const broken = (state, what) => (state.is === is && what.type === type ? wrong(state) : next(state, what));
     expect(() => explore(broken, 5000)).toThrow(rule);

@@ -105,7 +105,7 @@ describe("the model's turn", () => {
   const replyTo = (frames) => {
     const { events, normalizer } = ingest(frames);
     expect(JSON.stringify(events)).not.toContain("signed");
-    return JSON.parse(JSON.stringify(normalizer.turns[0]));
+    return JSON.parse(JSON.stringify(normalizer.responses[0]));
   };
 
   it("is kept for Chat Completions", () => {
@@ -185,7 +185,7 @@ describe("the model's turn", () => {
 
   it("is given up with a warning when it is too large", () => {
     const { normalizer, warnings } = ingest(chatTurn({ think: Array(6).fill("x".repeat(3 * 2 ** 20)), calls: [call] }));
-    expect([normalizer.turns[0].reply, warnings]).toEqual([undefined, [expect.stringContaining("was not kept")]]);
+    expect([normalizer.responses[0].reply, warnings]).toEqual([undefined, [expect.stringContaining("was not kept")]]);
   });
 });
 
@@ -306,7 +306,7 @@ describe("a turn in storage format 1", () => {
       asked: _asked,
       reply: _reply,
       ...turn
-    } = structuredClone(relay.normalizer.turns[0]);
+    } = structuredClone(relay.normalizer.responses[0]);
     turn.steps = turn.steps.map(({ key: _key, held: _held, ...step }) => step);
     turn.calls = turn.calls.map(({ key, id, stepId, index, type, waits }) => {
       return { key: items?.find((item) => item.key === key).id ?? key, id, stepId, index, type, waits };

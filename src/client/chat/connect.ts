@@ -4,7 +4,7 @@ import type { ChatConnection, Sending, UiChat, UiMessage } from "./types.ts";
 export type { ChatConnection };
 
 /** The history comes from the log, and travels through the connection. */
-type Options<Init> = Omit<Init, "id" | "transport" | "messages"> & ChatConnection;
+type ConnectOptions<Init> = Omit<Init, "id" | "transport" | "messages"> & ChatConnection;
 
 /**
  * Makes an AI SDK `Chat` that talks to a `createChat` backend. It loads the conversation, follows what other tabs do,
@@ -16,7 +16,7 @@ type Options<Init> = Omit<Init, "id" | "transport" | "messages"> & ChatConnectio
  */
 export function connectChat<Class extends new (init: never) => UiChat>(
   Chat: Class,
-  options: Options<ConstructorParameters<Class>[0]>,
+  options: ConnectOptions<ConstructorParameters<Class>[0]>,
 ): InstanceType<Class> & { dispose(): Promise<void> } {
   const { onFinish } = options as { onFinish?: (event: unknown) => void };
   const chat = new Chat({

@@ -1,13 +1,13 @@
 // What the user has chosen in the message box. It holds no secret, and outlasts the tab.
 
 import { signal } from "@preact/signals";
-import { type DialectName, isDialect } from "./dialects.ts";
+import { type FormName, isDialect } from "./dialects.ts";
 import { kept } from "./kept.ts";
-import type { Upstream } from "./operator.ts";
+import type { ListedUpstream } from "./operator.ts";
 
 export interface Choice {
   upstream: string;
-  dialect: DialectName | undefined;
+  dialect: FormName | undefined;
   /** The agent's id or the model's name. */
   target: string;
 }
@@ -22,7 +22,7 @@ const stored = kept<Choice[]>("localStorage", "choices");
 /** One for each upstream, the latest first. */
 export const choices = signal(stored.read() ?? []);
 
-export function choiceFor({ name, dialect: configured }: Upstream): Choice {
+export function choiceFor({ name, dialect: configured }: ListedUpstream): Choice {
   const known = choices.value.find(({ upstream }) => upstream === name);
   const isDemo = name === DEMO.upstream && configured === DEMO.dialect;
   const dialect = [configured, known?.dialect].find(isDialect);

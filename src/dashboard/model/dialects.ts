@@ -1,6 +1,6 @@
 // How each kind of upstream takes a user's message.
 
-import { hasRun, type Turn } from "./turns.ts";
+import { hasRun, type ShownRun } from "./turns.ts";
 
 export interface Said {
   role: "user" | "assistant";
@@ -17,7 +17,7 @@ export interface Chat {
   threadId?: string | undefined;
 }
 
-export interface Dialect {
+export interface DialectForm {
   label: string;
   /** What the user has to name. */
   needs?: "Agent id" | "Model";
@@ -102,14 +102,14 @@ export const DIALECTS = {
       },
     }),
   },
-} satisfies Record<string, Dialect>;
+} satisfies Record<string, DialectForm>;
 
-export type DialectName = keyof typeof DIALECTS;
+export type FormName = keyof typeof DIALECTS;
 
-export const isDialect = (name: string | undefined): name is DialectName => Object.hasOwn(DIALECTS, name ?? "");
+export const isDialect = (name: string | undefined): name is FormName => Object.hasOwn(DIALECTS, name ?? "");
 
 /** A conversation's text. Tool calls are left out, since an API refuses one that lacks its result or its signature. */
-export function saidIn(turns: readonly Turn[]): Pick<Chat, "history" | "fresh"> {
+export function saidIn(turns: readonly ShownRun[]): Pick<Chat, "history" | "fresh"> {
   // The message of a run that failed before its first word is usually sent again.
   const answered = turns.filter((turn) => hasRun(turn) && !(turn.status === "failed" && turn.parts.length === 0));
   const history = answered.flatMap(textOf);
@@ -121,7 +121,7 @@ export function saidIn(turns: readonly Turn[]): Pick<Chat, "history" | "fresh"> 
   };
 }
 
-function textOf({ input = [], parts }: Turn): Said[] {
+function textOf({ input = [], parts }: ShownRun): Said[] {
   const asked = input.map(({ text }): Said => ({ role: "user", content: text }));
   const written = parts.flatMap((part): Said[] =>
     part.type === "text" ? [{ role: part.role === "user" ? "user" : "assistant", content: part.text }] : [],

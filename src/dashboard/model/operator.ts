@@ -4,13 +4,13 @@ import { request } from "../../client/request.ts";
 import { RELAY_URL } from "./address.ts";
 import { kept } from "./kept.ts";
 
-export interface Upstream {
+export interface ListedUpstream {
   name: string;
   dialect?: string;
   follow?: string;
 }
 
-export interface Status {
+export interface StatusReply {
   exists: boolean;
   log: { events: number; bytes: number };
   subscribers: { total: number; sse: number; ws: number; paused: number; dropped: number; edges: number };
@@ -23,13 +23,13 @@ export interface Status {
   };
 }
 
-export interface Answers {
+export interface GivenAnswers {
   outputs: { toolCallId: string; output: string }[];
   approvals: { toolCallId: string; approve: boolean }[];
   share?: boolean;
 }
 
-export interface RunRequest {
+export interface NewRun {
   upstream: string;
   path?: string;
   body: unknown;
@@ -41,7 +41,7 @@ const streamPath = (stream: string): string => `streams/${encodeURIComponent(str
 /** What the API key allows. The key travels only in a header, never in a URL. */
 export class Operator {
   /** Those that take runs. */
-  upstreams: Upstream[] = [];
+  upstreams: ListedUpstream[] = [];
   readonly #key: string;
 
   private constructor(key: string) {
@@ -51,12 +51,12 @@ export class Operator {
   /** Rejects if the relay does not know the key. */
   static async withKey(key: string): Promise<Operator> {
     const signedIn = new Operator(key.trim());
-    const { upstreams } = await signedIn.#call<{ upstreams: Upstream[] }>("upstreams");
+    const { upstreams } = await signedIn.#call<{ upstreams: ListedUpstream[] }>("upstreams");
     signedIn.upstreams = upstreams.filter(({ follow }) => !follow);
     return signedIn;
   }
 
-  status(stream: string): Promise<Status> {
+  status(stream: string): Promise<StatusReply> {
     return this.#call(streamPath(stream));
   }
 
@@ -65,11 +65,11 @@ export class Operator {
     return (await this.#call<{ token: string }>("tokens", grant)).token;
   }
 
-  startRun(stream: string, run: RunRequest): Promise<unknown> {
+  startRun(stream: string, run: NewRun): Promise<unknown> {
     return this.#call(`${streamPath(stream)}/runs`, { ...run, dialect: "auto" });
   }
 
-  answer(stream: string, answers: Answers): Promise<unknown> {
+  answer(stream: string, answers: GivenAnswers): Promise<unknown> {
     return this.#call(`${streamPath(stream)}/tool-outputs`, answers);
   }
 

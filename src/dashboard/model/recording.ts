@@ -1,6 +1,6 @@
 import type { RelayEvent, StreamEvent } from "../../client/index.ts";
 import { reduceTimeline, type Timeline } from "./timeline.ts";
-import { reduceTurns, type Turn } from "./turns.ts";
+import { reduceTurns, type ShownRun } from "./turns.ts";
 
 export const CHART_SECONDS = 60;
 
@@ -14,7 +14,7 @@ const trimmed = <T>(items: readonly T[], limit: number): T[] => items.slice(Math
 /** All that the page knows of a stream. It is plain data, since a replay adds thousands of events between two frames. */
 export class Recording {
   events: RelayEvent[] = [];
-  turns: readonly Turn[] = [];
+  turns: readonly ShownRun[] = [];
   /** The latest thread that a run has named. */
   threadId: string | undefined;
   timeline: Timeline = [];

@@ -5,7 +5,7 @@ export const GROUPS = ["waiting", "failed", "running", "finished"] as const;
 
 export type Group = (typeof GROUPS)[number];
 
-export interface RunState {
+export interface ListedRun {
   id: string;
   status: string;
   model: string | undefined;
@@ -20,16 +20,16 @@ export interface StreamState {
   id: string;
   group: Group;
   /** The run that stands for the stream: one that waits, else one that is open, else the last to end. */
-  run: RunState;
+  run: ListedRun;
   /** A followed feed can have several runs at once. */
-  open: readonly RunState[];
+  open: readonly ListedRun[];
   runs: number;
   tokens: number;
   lastError: (Failure & { ts: number }) | undefined;
   updatedAt: number;
 }
 
-export interface Tally {
+export interface Totals {
   runs: number;
   failures: number;
 }
@@ -41,9 +41,9 @@ const KEPT = { streams: 20_000, openRuns: 100, tallies: 86_400_000 / TALLY_MS };
 
 const isFailure = (status: string): boolean => status === "failed" || status === "expired";
 
-const isWaiting = ({ status }: RunState): boolean => status === "requires_action";
+const isWaiting = ({ status }: ListedRun): boolean => status === "requires_action";
 
-function groupOf(run: RunState): Group {
+function groupOf(run: ListedRun): Group {
   if (run.endedAt === undefined) return isWaiting(run) ? "waiting" : "running";
   return isFailure(run.status) ? "failed" : "finished";
 }
@@ -52,7 +52,7 @@ function reduceStream(known: StreamState | undefined, told: RunSummary, ts: numb
   const { stream: id, runId, status, model, usage, error } = told;
   const before = known?.open.find((run) => run.id === runId);
   const hasEnded = isTerminal(`run.${status}`);
-  const run: RunState = {
+  const run: ListedRun = {
     id: runId,
     status,
     model: model ?? before?.model,
@@ -80,7 +80,7 @@ export class Streams {
   /** The one that was told of last stands last, so listing them needs no sort. */
   readonly byId = new Map<string, StreamState>();
   /** The runs that ended in each `TALLY_MS` since 1970, oldest first. */
-  readonly tallies = new Map<number, Tally>();
+  readonly tallies = new Map<number, Totals>();
   /** Why the list may be incomplete. */
   notice: string | undefined;
 

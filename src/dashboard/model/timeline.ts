@@ -1,6 +1,6 @@
 import { type Failure, isRunEvent, isStepEvent, isTerminal, type RelayEvent, type Usage } from "../../client/index.ts";
 
-export interface Span {
+export interface TimelineSpan {
   id: string;
   status: string;
   startedAt: number;
@@ -9,12 +9,12 @@ export interface Span {
   error?: Failure | undefined;
 }
 
-export interface StepSpan extends Span {
+export interface StepSpan extends TimelineSpan {
   type: string;
   tools: string[];
 }
 
-export interface RunSpan extends Span {
+export interface RunSpan extends TimelineSpan {
   steps: StepSpan[];
 }
 
@@ -34,7 +34,7 @@ export function reduceTimeline(timeline: Timeline, event: RelayEvent): Timeline 
   return isNew ? [...timeline, changed] : timeline.with(at, changed);
 }
 
-function runChange(run: RunSpan, event: RelayEvent): Partial<Span> {
+function runChange(run: RunSpan, event: RelayEvent): Partial<TimelineSpan> {
   if (!isRunEvent(event)) return {};
   const { status, usage = run.usage, error } = event.data;
   return { status, usage, error, endedAt: isTerminal(event.kind) ? event.ts : undefined };

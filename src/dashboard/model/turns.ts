@@ -16,7 +16,7 @@ export interface AppEvents {
 }
 
 /** A run of the transcript, with the app's own events, for which a transcript has no place. */
-export interface Turn extends TranscriptRun {
+export interface ShownRun extends TranscriptRun {
   appEvents?: readonly AppEvents[];
 }
 
@@ -26,11 +26,11 @@ export type Row = UserMessage | Part | AppEvents;
 const KEPT_IN_A_ROW = 200;
 
 /** As in a transcript, this holds what came before a run, and the next run takes its place. */
-const NO_RUN: Turn = { id: "", status: "pending", parts: [] };
+const NO_RUN: ShownRun = { id: "", status: "pending", parts: [] };
 
-export const hasRun = (turn: Turn): boolean => turn.status !== NO_RUN.status || turn.id !== NO_RUN.id;
+export const hasRun = (turn: ShownRun): boolean => turn.status !== NO_RUN.status || turn.id !== NO_RUN.id;
 
-export function reduceTurns(turns: readonly Turn[], event: RelayEvent): readonly Turn[] {
+export function reduceTurns(turns: readonly ShownRun[], event: RelayEvent): readonly ShownRun[] {
   if (!event.kind.startsWith("app.")) return reduceTranscript(turns, event);
   if (turns.length === 0) return [withAppEvent(NO_RUN, event)];
   // -1, for an event that names no known run, is the last turn.
@@ -38,7 +38,7 @@ export function reduceTurns(turns: readonly Turn[], event: RelayEvent): readonly
   return turns.with(at, withAppEvent(turns.at(at) ?? NO_RUN, event));
 }
 
-function withAppEvent(turn: Turn, event: RelayEvent): Turn {
+function withAppEvent(turn: ShownRun, event: RelayEvent): ShownRun {
   const { input, parts, appEvents = [] } = turn;
   const after = (parts.at(-1) ?? input?.at(-1))?.id;
   const last = appEvents.at(-1);
@@ -49,7 +49,7 @@ function withAppEvent(turn: Turn, event: RelayEvent): Turn {
 }
 
 /** What a turn shows above its run's heading and below it, each in the order in which it came. */
-export function rowsOf({ input = [], parts, appEvents = [] }: Turn): { before: Row[]; within: Row[] } {
+export function rowsOf({ input = [], parts, appEvents = [] }: ShownRun): { before: Row[]; within: Row[] } {
   const unplaced = Map.groupBy(appEvents, ({ after }) => after);
   const take = (id: string | undefined): AppEvents[] => {
     const following = unplaced.get(id) ?? [];

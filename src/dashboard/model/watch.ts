@@ -1,9 +1,9 @@
 import { signal } from "@preact/signals";
 import { type ConnectionState, type StreamEvent, type Subscription, subscribe } from "../../client/index.ts";
 import { type Address, RELAY_URL } from "./address.ts";
-import type { Operator, Status } from "./operator.ts";
+import type { Operator, StatusReply } from "./operator.ts";
 
-export type Transport = "ws" | "sse";
+export type TransportName = "ws" | "sse";
 
 const OWN_TOKEN_SECONDS = 3600;
 
@@ -23,14 +23,14 @@ export const exclusionsOf = (hidden: readonly string[]): string[] => hidden.map(
 /** One stream on the page: its subscription, and what has come over it. */
 export class Watch<R extends Recorder = Recorder> {
   readonly stream: string;
-  readonly transport = signal<Transport>("ws");
+  readonly transport = signal<TransportName>("ws");
   readonly connection = signal<ConnectionState>({ status: "connecting" });
   /** Why the subscription has ended. */
   readonly failure = signal<Error | undefined>(undefined);
   /** True while the relay says that nothing was written to the stream, or that all of it has expired. */
   readonly isMissing = signal(false);
   /** What the status route said last, or why it said nothing. Only the key can ask. */
-  readonly status = signal<Status | Error | undefined>(undefined);
+  readonly status = signal<StatusReply | Error | undefined>(undefined);
   /** The kind patterns that are switched off. */
   readonly hidden = signal<readonly string[]>([]);
   readonly token: string | undefined;
@@ -52,7 +52,7 @@ export class Watch<R extends Recorder = Recorder> {
     return this.#recording;
   }
 
-  get upstream(): Status["upstream"] | undefined {
+  get upstream(): StatusReply["upstream"] | undefined {
     const status = this.status.value;
     return status instanceof Error ? undefined : status?.upstream;
   }

@@ -95,7 +95,7 @@ export function Code({ text }: { text: string }): VNode {
   );
 }
 
-interface Choice<T> {
+interface Option<T> {
   label: string;
   options: Record<T & string, ComponentChildren>;
   value: T;
@@ -103,7 +103,7 @@ interface Choice<T> {
 }
 
 /** Radio buttons underneath, so that the arrow keys work. */
-export function Segments<T extends string>({ label, options, value, onChange }: Choice<T>): VNode {
+export function Segments<T extends string>({ label, options, value, onChange }: Option<T>): VNode {
   return (
     <fieldset class={`segments ${label.toLowerCase()}`} aria-label={label}>
       {(Object.keys(options) as T[]).map((option) => (

@@ -7,7 +7,7 @@ import { isTooLargeForAll, LargeSends } from "./large-sends.ts";
 import type { Pages } from "./pages.ts";
 import { type Rendered, render } from "./render.ts";
 import type { Subscriber } from "./subscriber.ts";
-import { Turnstile } from "./tick-limiter.ts";
+import { TickLimiter } from "./tick-limiter.ts";
 
 /** Deltas merge only within a page, so a compact replay reads larger ones. */
 const COMPACT_PAGE_BYTES = MiB;
@@ -37,7 +37,7 @@ export class CatchUp {
   readonly #host: Host;
   readonly #pages: Pages;
   readonly #stallMs: number;
-  readonly #turnstile = new Turnstile(PAGES_PER_TURN);
+  readonly #limiter = new TickLimiter(PAGES_PER_TURN);
   readonly #largeSends = new LargeSends();
 
   constructor(host: Host, pages: Pages, stallMs: number) {
@@ -53,7 +53,7 @@ export class CatchUp {
       if (first) await this.#send(subscriber, first);
       while (host.has(subscriber) && (subscriber.cursor ?? 0) < host.position.head) {
         if (!(await this.#hasRoom(subscriber))) return host.end(subscriber, "too_slow");
-        await this.#turnstile.pass();
+        await this.#limiter.pass();
         await this.#sendPage(subscriber);
       }
       // Nothing is awaited between the last look at the head and this, so no batch falls in between.

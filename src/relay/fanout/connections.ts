@@ -5,14 +5,14 @@ import { exceedsBytes } from "../../base/text.ts";
 import { sleep } from "../../base/time.ts";
 import { parseFilter, termsOf, withinCeiling } from "../../events/filter.ts";
 import { FORMATS } from "../formats/registry.ts";
-import type { Subscription, Visit } from "../reads/subscription.ts";
+import type { AuthorizedRead, SubscribeRequest } from "../reads/subscription.ts";
 import { Fanout, type FanoutOptions } from "./fanout.ts";
 import { hasNothingFor, openingOf } from "./opening.ts";
 import { Subscriber } from "./subscriber.ts";
 import { DoorbellTransport } from "./transports/doorbell.ts";
 import { acceptSocket, closeSocket, SocketTransport } from "./transports/socket.ts";
 import { SseStreams } from "./transports/sse-streams.ts";
-import type { Memento } from "./transports/transport.ts";
+import type { SocketAttachment } from "./transports/transport.ts";
 
 const TAG = "subscriber";
 
@@ -40,8 +40,8 @@ export class Connections {
     this.#options = options;
     state.setWebSocketAutoResponse(new WebSocketRequestResponsePair("ping", "pong"));
     for (const socket of state.getWebSockets(TAG)) {
-      const memento: Memento | null = socket.deserializeAttachment();
-      if (memento) this.fanout.add(this.#adopt(socket, memento.subscription), memento.cursor);
+      const attachment: SocketAttachment | null = socket.deserializeAttachment();
+      if (attachment) this.fanout.add(this.#adopt(socket, attachment.subscription), attachment.cursor);
     }
   }
 
@@ -51,11 +51,11 @@ export class Connections {
 
   /** Resolves when what was sent so far has been handed to the runtime, and the runtime has had a turn. */
   async drained(): Promise<void> {
-    await this.#streams.turnstile.pass();
+    await this.#streams.limiter.pass();
     await sleep(0);
   }
 
-  hasNothingFor(subscription: Subscription): Promise<boolean> {
+  hasNothingFor(subscription: AuthorizedRead): Promise<boolean> {
     return hasNothingFor(subscription, this.fanout.position, this.fanout.pages);
   }
 
@@ -64,7 +64,7 @@ export class Connections {
     return this.#streams.collect(ticket);
   }
 
-  open({ offersDoorbell, needsData, ...requested }: Visit): Response {
+  open({ offersDoorbell, needsData, ...requested }: SubscribeRequest): Response {
     const { subscription, seq, notices, bookmark } = openingOf(requested, this.fanout.position);
     const isSse = FORMATS[subscription.view.format].transport === "sse";
     const takesSocket = !isSse || (offersDoorbell && this.size < MOST_DOORBELLS);
@@ -116,7 +116,7 @@ export class Connections {
     subscriber.notify({ kind: "relay.filter", data: { kinds: termsOf(subscriber.subscription.view.filter) } });
   }
 
-  #adopt(socket: WebSocket, subscription: Subscription): Subscriber {
+  #adopt(socket: WebSocket, subscription: AuthorizedRead): Subscriber {
     const transport =
       FORMATS[subscription.view.format].transport === "ws"
         ? new SocketTransport(socket)
@@ -129,12 +129,12 @@ export class Connections {
     return subscriber;
   }
 
-  #openSocket(subscription: Subscription): { subscriber: Subscriber; response: Response } {
+  #openSocket(subscription: AuthorizedRead): { subscriber: Subscriber; response: Response } {
     const { socket, response } = acceptSocket(this.#state, TAG);
     return { subscriber: this.#adopt(socket, subscription), response };
   }
 
-  #openStream(subscription: Subscription): { subscriber: Subscriber; response: Response } {
+  #openStream(subscription: AuthorizedRead): { subscriber: Subscriber; response: Response } {
     const transport = this.#streams.open(FORMATS[subscription.view.format].headers);
     const subscriber = new Subscriber(transport, subscription);
     void transport.closed.then(() => this.fanout.remove(subscriber));

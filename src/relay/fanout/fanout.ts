@@ -16,7 +16,7 @@ import type { Subscriber } from "./subscriber.ts";
 const LEAST_UNSENT = 64 * KiB;
 
 /** The live subscribers of one view. */
-interface Group {
+interface ViewGroup {
   view: View;
   state: unknown;
   members: Set<Subscriber>;
@@ -45,7 +45,7 @@ export class Fanout implements Host {
   writes = 0;
   /** No token expires before this. */
   nextExpiry: number | undefined;
-  readonly #groups = new Map<string, Group>();
+  readonly #groups = new Map<string, ViewGroup>();
   readonly #catchUp: CatchUp;
   readonly #onChange: () => void;
   #dropped = 0;
@@ -158,7 +158,7 @@ export class Fanout implements Host {
     this.#onChange();
   }
 
-  #sendLive(group: Group, entries: Entry[], headBefore: number): void {
+  #sendLive(group: ViewGroup, entries: Entry[], headBefore: number): void {
     const rendered = render(entries, {
       view: group.view,
       epoch: this.position.epoch,

@@ -1,6 +1,6 @@
 import { KiB, MiB } from "../../base/limits.ts";
 import { sleep } from "../../base/time.ts";
-import type { Payload, Transport } from "./transports/transport.ts";
+import type { Payload, SubscriberTransport } from "./transports/transport.ts";
 
 /** What a whole audience may leave unsent: half of an isolate's memory. */
 export const UNSENT_IN_ALL = 64 * MiB;
@@ -13,11 +13,11 @@ const PATIENCE_MS = 1000;
 const POLL_MS = 2;
 
 /** The runtime copies a frame for each WebSocket, and holds the copy until it is sent. SSE shares one. */
-export const isTooLargeForAll = ({ name }: Transport, { length }: Payload, audience: number): boolean =>
+export const isTooLargeForAll = ({ name }: SubscriberTransport, { length }: Payload, audience: number): boolean =>
   name === "ws" && length > LARGE_BYTES && length * audience > AT_ONCE_BYTES;
 
 interface Send {
-  transport: Transport;
+  transport: SubscriberTransport;
   bytes: number;
   at: number;
 }
@@ -29,7 +29,7 @@ export class LargeSends {
   #underWay: Send[] = [];
   #last: Promise<unknown> = Promise.resolve();
 
-  inTurn(transport: Transport, bytes: number, send: () => void): Promise<void> {
+  inTurn(transport: SubscriberTransport, bytes: number, send: () => void): Promise<void> {
     const sent = this.#last.then(async () => {
       while (!this.#hasRoomFor(bytes)) {
         await sleep(POLL_MS);

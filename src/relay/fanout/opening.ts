@@ -7,11 +7,11 @@ import { FORMATS } from "../formats/registry.ts";
 import { endsView, isInScope } from "../formats/select.ts";
 import { PAGE_BYTES } from "../log/log.ts";
 import { cursorAt, type Position, startOf } from "../reads/backlog.ts";
-import type { Subscription } from "../reads/subscription.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
 import type { Pages } from "./pages.ts";
 
 export interface Opening {
-  subscription: Subscription;
+  subscription: AuthorizedRead;
   /** The subscriber reads the log from after this. */
   seq: number;
   notices: Notice[];
@@ -20,7 +20,7 @@ export interface Opening {
 }
 
 /** Whether this request gets 204: it returns to a run that has ended, or wants a run and there is none. */
-export async function hasNothingFor(subscription: Subscription, position: Position, pages: Pages): Promise<boolean> {
+export async function hasNothingFor(subscription: AuthorizedRead, position: Position, pages: Pages): Promise<boolean> {
   const { view, after = "", isReconnect, emptyIf = view.format === "ui-message" ? "inactive" : "never" } = subscription;
   const { epoch, head, run } = position;
   if (emptyIf === "inactive") return !run?.active;
@@ -34,7 +34,7 @@ export async function hasNothingFor(subscription: Subscription, position: Positi
 }
 
 /** Whether a run that the view takes has events after the cursor. */
-async function holdsRun({ view, after }: Subscription, position: Position, pages: Pages): Promise<boolean> {
+async function holdsRun({ view, after }: AuthorizedRead, position: Position, pages: Pages): Promise<boolean> {
   // After a cursor, the stragglers of a run that has ended do not count.
   const counts = (kind: string): boolean => (after ? kind.startsWith("run.") : isOfRun(kind));
   for (let { seq } = startOf(after, position, view.filter); seq < position.head; ) {
@@ -45,14 +45,14 @@ async function holdsRun({ view, after }: Subscription, position: Position, pages
   return false;
 }
 
-export function openingOf(requested: Subscription, position: Position): Opening {
-  const { slips = [], ...subscription } = requested;
+export function openingOf(requested: AuthorizedRead, position: Position): Opening {
+  const { queryWarnings = [], ...subscription } = requested;
   const { after, hello, warning } = subscription;
   const { seq, gap } = startOf(after, position, subscription.view.filter);
   const cursor = cursorAt(position, seq);
   const notices: Notice[] = [];
   if (hello) notices.push({ kind: "relay.open", data: { cursor } });
-  for (const data of warning ? [warning, ...slips] : slips) notices.push({ kind: "relay.error", data });
+  for (const data of warning ? [warning, ...queryWarnings] : queryWarnings) notices.push({ kind: "relay.error", data });
   if (gap) notices.push(gap);
 
   const view = { ...subscription.view };
@@ -75,7 +75,7 @@ export function openingOf(requested: Subscription, position: Position): Opening 
 }
 
 /** A place no later than the start of the run in which `seq` lies. Only the latest run's start is known. */
-function runStartBefore(seq: number, { view, after, startsRun }: Subscription, { run, first }: Position): number {
+function runStartBefore(seq: number, { view, after, startsRun }: AuthorizedRead, { run, first }: Position): number {
   if (after === "run" || startsRun || !run) return seq;
   const { startsAfter = Infinity } = run;
   const isLatest = startsAfter <= seq && !view.run && !view.thread;

@@ -7,14 +7,14 @@ const CACHE_BYTES = 4 * MiB;
 /** The cache serves a crowd that is there at one time, and an idle object should hold nothing. */
 const LIFETIME_MS = 5000;
 
-export interface Page {
+export interface CachedPage {
   entries: Entry[];
   /** The page as one view shows it; `make` runs once for each key. */
   rendered(key: string, make: () => Rendered): Rendered;
 }
 
 interface Slot {
-  page: Promise<Page>;
+  page: Promise<CachedPage>;
   bytes: number;
   /** Set for a page that ends at the head: once the head moves, a longer page can be read. */
   head?: number;
@@ -31,7 +31,7 @@ export class Pages {
     this.#read = read;
   }
 
-  get(after: number, pageBytes: number, head: number): Promise<Page> {
+  get(after: number, pageBytes: number, head: number): Promise<CachedPage> {
     const key = `${after}/${pageBytes}`;
     const known = this.#slots.get(key);
     this.#timer ??= setTimeout(() => this.clear(), LIFETIME_MS);
@@ -49,7 +49,7 @@ export class Pages {
     this.#bytes = 0;
   }
 
-  async #load(key: string, slot: Slot, after: number, pageBytes: number, head: number): Promise<Page> {
+  async #load(key: string, slot: Slot, after: number, pageBytes: number, head: number): Promise<CachedPage> {
     let entries: Entry[] = [];
     try {
       entries = await this.#read(after, pageBytes);

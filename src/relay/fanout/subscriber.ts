@@ -1,13 +1,13 @@
 import type { Notice } from "../../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
 import { keyOf } from "../formats/view.ts";
-import type { Subscription } from "../reads/subscription.ts";
-import type { Transport } from "./transports/transport.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
+import type { SubscriberTransport } from "./transports/transport.ts";
 
 /** A cursor and a filter, never a queue. */
 export class Subscriber {
-  readonly transport: Transport;
-  subscription: Subscription;
+  readonly transport: SubscriberTransport;
+  subscription: AuthorizedRead;
   viewKey: string;
   /** The last `seq` dealt with while behind. A live subscriber has none: its cursor is the head. */
   cursor: number | undefined;
@@ -16,7 +16,7 @@ export class Subscriber {
   /** It fell behind by reading too slowly, and has not caught up yet. */
   paused = false;
 
-  constructor(transport: Transport, subscription: Subscription) {
+  constructor(transport: SubscriberTransport, subscription: AuthorizedRead) {
     this.transport = transport;
     this.subscription = subscription;
     this.viewKey = keyOf(subscription.view);

@@ -1,5 +1,5 @@
 /** Lets only so many callers act in each turn of the event loop, in order, so that other work gets in between. */
-export class Turnstile {
+export class TickLimiter {
   readonly #perTurn: number;
   readonly #waiting: (() => void)[] = [];
   #admitted = 0;

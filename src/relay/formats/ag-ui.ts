@@ -2,9 +2,9 @@
 
 import type { Json } from "../../base/json.ts";
 import type { Citation, Interrupt, UserFile } from "../../events/types.ts";
-import type { Call, CallNews } from "./chat/calls.ts";
+import type { CallNews, ChatCall } from "./chat/calls.ts";
 import { chatFormat, frames, type MessageBuilder } from "./chat/chat-format.ts";
-import { type Chunk, type Outcome, type Prose, RunWriter } from "./chat/run-writer.ts";
+import { type Chunk, type Prose, type ResponseEnd, RunWriter } from "./chat/run-writer.ts";
 import type { Format } from "./format.ts";
 
 const PROSE_EVENTS = {
@@ -47,7 +47,7 @@ class AgUiWriter extends RunWriter {
     this.aside("relay.citation", citation);
   }
 
-  protected chunkOf(call: Call, news: CallNews): Chunk | undefined {
+  protected chunkOf(call: ChatCall, news: CallNews): Chunk | undefined {
     const { key: toolCallId, name: toolCallName, result } = call;
     const parentMessageId = call.stepId ?? `${this.#ids.runId}/${toolCallId}`;
     switch (news.is) {
@@ -76,7 +76,7 @@ class AgUiWriter extends RunWriter {
     this.emit({ type: "CUSTOM", name, value });
   }
 
-  protected finish({ status, error, usage, model, waiting = [], interrupts }: Outcome): void {
+  protected finish({ status, error, usage, model, waiting = [], interrupts }: ResponseEnd): void {
     if (status === "failed" || status === "expired") {
       this.emit({ type: "RUN_ERROR", message: error?.message || `The run ${status}.`, code: error?.code });
     } else {
@@ -91,7 +91,7 @@ class AgUiWriter extends RunWriter {
   }
 
   /** A client that gave the output already has a message with it. */
-  #result(call: Call, content: string): Chunk | undefined {
+  #result(call: ChatCall, content: string): Chunk | undefined {
     if (this.state.answered?.has(call)) return undefined;
     const messageId = `${this.#ids.runId}/${call.key}/result`;
     return { type: "TOOL_CALL_RESULT", messageId, toolCallId: call.key, role: "tool", content };
@@ -99,7 +99,7 @@ class AgUiWriter extends RunWriter {
 }
 
 /** An upstream's own interrupts keep their ids, because the client's answers go back to it. */
-function outcomeOf(waiting: Call[], upstreams?: Interrupt[]): Json {
+function outcomeOf(waiting: ChatCall[], upstreams?: Interrupt[]): Json {
   const interrupts =
     upstreams?.map((interrupt) => ({ id: "", reason: "", ...interrupt })) ??
     waiting
@@ -109,7 +109,7 @@ function outcomeOf(waiting: Call[], upstreams?: Interrupt[]): Json {
   return { type: "success", pendingToolCallIds: waiting.length ? waiting.map(({ key }) => key) : undefined };
 }
 
-interface Message {
+interface AgUiMessage {
   id: unknown;
   role: unknown;
   content?: string;
@@ -119,10 +119,10 @@ interface Message {
 
 class AgUiBuilder implements MessageBuilder {
   /** By id, each message with the results of its calls, which follow it directly. */
-  readonly #groups = new Map<unknown, { message: Message; results: Map<unknown, Message> }>();
+  readonly #groups = new Map<unknown, { message: AgUiMessage; results: Map<unknown, AgUiMessage> }>();
   readonly #calls = new Map<unknown, { parentId: unknown; function: { name: unknown; arguments: string } }>();
 
-  get messages(): Message[] {
+  get messages(): AgUiMessage[] {
     return [...this.#groups.values()].flatMap(({ message, results }) => [message, ...results.values()]);
   }
 
@@ -144,7 +144,7 @@ class AgUiBuilder implements MessageBuilder {
     }
   }
 
-  #message(id: unknown, role: unknown): Message {
+  #message(id: unknown, role: unknown): AgUiMessage {
     const group = this.#groups.get(id) ?? { message: { id, role }, results: new Map() };
     this.#groups.set(id, group);
     return group.message;

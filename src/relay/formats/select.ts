@@ -6,7 +6,7 @@ import type { RelayEvent } from "../../events/types.ts";
 import { type Entry, toEvent } from "../log/entry.ts";
 import type { View } from "./view.ts";
 
-export interface Selection {
+export interface SelectedEntries {
   entries: Entry[];
   /** The event at which a view with `until` stops, whether or not it is among the entries. */
   last?: Entry;
@@ -41,7 +41,7 @@ export function endsView(entry: Entry, view: View): boolean {
   return view.untilRun && ends && entry.seq > (view.startsAfter ?? 0) && isInScope(entry, view);
 }
 
-export function select(all: Entry[], view: View): Selection {
+export function select(all: Entry[], view: View): SelectedEntries {
   const end = view.untilRun ? all.findIndex((entry) => endsView(entry, view)) : -1;
   const isShown = (entry: Entry): boolean => allows(view.filter, entry.kind) && isInScope(entry, view);
   return { entries: (end < 0 ? all : all.slice(0, end + 1)).filter(isShown), last: all[end] };

@@ -1,7 +1,7 @@
 import { parseExact } from "../../base/json.ts";
 import type { Citation } from "../../events/types.ts";
-import type { Call, CallNews } from "./chat/calls.ts";
-import { type Chunk, type Outcome, type Prose, RunWriter, type Wait } from "./chat/run-writer.ts";
+import type { CallNews, ChatCall } from "./chat/calls.ts";
+import { type Chunk, type Prose, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
 
 const FINISH_REASONS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
 
@@ -36,7 +36,7 @@ export class UiWriter extends RunWriter {
     else this.emit({ type: "source-document", sourceId, mediaType: "text/plain", title: title ?? sourceId });
   }
 
-  protected chunkOf(call: Call, news: CallNews): Chunk | undefined {
+  protected chunkOf(call: ChatCall, news: CallNews): Chunk | undefined {
     const { name: toolName, result } = call;
     const toolCallId = call.isTwin ? call.key : call.id;
     // `useChat` runs any call that is not marked, and whose a call is shows only when the run waits.
@@ -78,12 +78,12 @@ export class UiWriter extends RunWriter {
     this.emit({ type: "data-relay-event", data: { kind, data: harmless(value) }, transient: true });
   }
 
-  protected finish(outcome: Outcome): void {
+  protected finish(outcome: ResponseEnd): void {
     this.emit(lastChunk(outcome));
   }
 }
 
-function lastChunk({ status, reason, error }: Outcome): Chunk {
+function lastChunk({ status, reason, error }: ResponseEnd): Chunk {
   if (status === "cancelled") return { type: "abort" };
   if (status === "failed" || status === "expired")
     return { type: "error", errorText: error?.message || `The run ${status}.` };

@@ -11,14 +11,14 @@ export const ANSWER_QUERY = v.object({
 });
 
 /** `run` is given when the command continues a run that was waiting. */
-export type Answer = (cursor: string, run?: { id: string }) => Promise<Response>;
+export type StreamedAnswer = (cursor: string, run?: { id: string }) => Promise<Response>;
 
 /** Call it before the command, so that a bad query is refused before anything starts. Undefined without `format`. */
 export async function prepareAnswer(
   c: RelayContext,
   stream: string,
   query: v.InferOutput<typeof ANSWER_QUERY>,
-): Promise<Answer | undefined> {
+): Promise<StreamedAnswer | undefined> {
   if (!query.format) return undefined;
   const until = query.until ?? "run";
   const subscription = await subscriptionOf(c, stream, formatNamed(query.format), { ...query, until });

@@ -1,6 +1,6 @@
 import { RelayError } from "../../base/errors.ts";
 import { toBytes } from "../../base/text.ts";
-import type { Attempt } from "../runs/receipts.ts";
+import type { IdempotencyKey } from "../runs/receipts.ts";
 import { hasKey } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
 
@@ -19,7 +19,7 @@ export function idempotencyKeyOf(c: RelayContext): string | undefined {
 }
 
 /** The runtime retries some calls by itself, so a request without a key gets one of its own. */
-export async function attemptOf(c: RelayContext, request: object): Promise<Attempt> {
+export async function idempotencyOf(c: RelayContext, request: object): Promise<IdempotencyKey> {
   const key = idempotencyKeyOf(c) ?? crypto.randomUUID();
   // A header's value holds no line break, so a browser cannot take a key that the backend will use.
   return { key: hasKey(c) ? key : `token\n${key}`, fingerprint: await fingerprintOf(toBytes(JSON.stringify(request))) };

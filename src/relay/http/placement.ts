@@ -7,7 +7,7 @@ import { ENDINGS } from "../../events/endings.ts";
 import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
 import { edgeName, toRequest } from "../objects/calls.ts";
 import type { RelayEnv } from "../objects/env.ts";
-import type { Visit } from "../reads/subscription.ts";
+import type { SubscribeRequest } from "../reads/subscription.ts";
 import { withRetry } from "./retry.ts";
 
 const DIRECTIONS_MS = 10_000;
@@ -16,24 +16,24 @@ const FULL_MS = 1000;
 const JOINS_AT_ONCE = 16;
 const LONGEST_WAIT_MS = 10_000;
 
-interface Route extends Directions {
+interface KnownDirections extends Directions {
   until: number;
   /** When each Edge was found full. The Hub's counts trail a little, so it may still name those of the last second. */
   full: Map<string, number>;
   isExhausted: boolean;
 }
 
-const routes = new Map<string, Route>();
+const routes = new Map<string, KnownDirections>();
 const queues = new Map<string, { active: number; waiting: (() => void)[] }>();
 
-const ask = (object: () => Fetcher, region: string, subscription: Visit): Promise<Response> =>
+const ask = (object: () => Fetcher, region: string, subscription: SubscribeRequest): Promise<Response> =>
   withRetry(() => object().fetch(toRequest({ type: "subscribe", subscription, region })));
 
 export function join(
   env: RelayEnv,
   stream: string,
   region: DurableObjectLocationHint,
-  visit: Visit,
+  request: SubscribeRequest,
 ): Promise<Response> {
   const key = edgeName(stream, region);
   const hub = (): Fetcher => env.HUB.getByName(stream);
@@ -50,8 +50,8 @@ export function join(
       const slot = isFresh ? pick(route) : undefined;
       // An Edge never sleeps, so it has no use for a doorbell.
       const response = await (slot
-        ? ask(edge(slot), region, { ...visit, offersDoorbell: false })
-        : ask(hub, region, visit));
+        ? ask(edge(slot), region, { ...request, offersDoorbell: false })
+        : ask(hub, region, request));
       if (response.status !== NO_ROOM) return response;
       if (slot) route?.full.set(slot, Date.now());
       else learn(key, await response.json());
@@ -62,7 +62,7 @@ export function join(
   return joined;
 }
 
-function pick({ slots, spread, full }: Route): string | undefined {
+function pick({ slots, spread, full }: KnownDirections): string | undefined {
   const best = slots.filter((slot) => !full.has(slot)).slice(0, spread);
   return best[Math.floor(Math.random() * best.length)];
 }

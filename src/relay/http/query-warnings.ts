@@ -1,4 +1,4 @@
-// An unknown parameter is never refused, as a cache or a tracker may add any. One that looks like a slip gets a warning.
+// An unknown parameter is never refused, as a cache or a tracker may add any. One that looks like a typo gets a warning.
 
 import { lookup } from "../../base/json.ts";
 import { quote } from "../../base/text.ts";
@@ -39,7 +39,7 @@ function meantBy(given: string): string | undefined {
   return lookup(PARAMETER_BY_SYNONYM, plain) ?? PARAMETERS.find((name) => isTypo(plain, name));
 }
 
-export function slipsIn(url: string): Failure[] {
+export function queryWarningsIn(url: string): Failure[] {
   const unknown = [...new Set(new URL(url).searchParams.keys())].filter((given) => !PARAMETERS.includes(given));
   return unknown
     .flatMap((given) => {

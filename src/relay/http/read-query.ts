@@ -8,11 +8,11 @@ import { parseFilter, withinCeiling } from "../../events/filter.ts";
 import type { Failure } from "../../events/types.ts";
 import { FORMAT_BY_PARAMETER, FORMATS } from "../formats/registry.ts";
 import type { FormatName, View } from "../formats/view.ts";
-import type { Subscription } from "../reads/subscription.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
 import { upstreamsIfValid } from "../upstream/config.ts";
 import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
-import { slipsIn } from "./query-warnings.ts";
+import { queryWarningsIn } from "./query-warnings.ts";
 
 export const flag = (meaning: string): Schema<boolean | undefined> => described(v.optional(yesOrNo), meaning);
 
@@ -79,7 +79,7 @@ export async function subscriptionOf(
   stream: string,
   format: FormatName,
   query: Partial<v.InferOutput<typeof RUN_QUERY>>,
-): Promise<Subscription> {
+): Promise<AuthorizedRead> {
   const { ceiling, expiresAt, raw: mayReadRaw } = await rightsOf(c, stream);
   const { kinds = [], raw = false, compact = false, hello = false, until, run, thread, tools } = query;
   if (raw && !mayReadRaw) throw new RelayError("forbidden", 'raw=true needs the API key, or a token with "raw": true.');
@@ -111,6 +111,6 @@ export async function subscriptionOf(
     ceiling,
     expiresAt,
     warning: upstreamsIfValid(c.env) ? undefined : MISCONFIGURED,
-    slips: slipsIn(c.req.url),
+    queryWarnings: queryWarningsIn(c.req.url),
   };
 }

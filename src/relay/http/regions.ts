@@ -1,7 +1,7 @@
-type Place = Pick<IncomingRequestCfProperties, "continent" | "longitude">;
+type Geolocation = Pick<IncomingRequestCfProperties, "continent" | "longitude">;
 
 /** The location hint nearest to a request. Without geolocation, as in local development, it is Eastern North America. */
-export function regionOf(place: Partial<Place> | undefined): DurableObjectLocationHint {
+export function regionOf(place: Partial<Geolocation> | undefined): DurableObjectLocationHint {
   const longitude = Number(place?.longitude);
   const regions: Record<string, DurableObjectLocationHint> = {
     NA: longitude < -100 ? "wnam" : "enam",

@@ -4,7 +4,7 @@ import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { FormatName } from "../formats/view.ts";
 import { toRequest } from "../objects/calls.ts";
-import type { Subscription } from "../reads/subscription.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
 import { responseBehind } from "./doorbell.ts";
 import { problemOf } from "./errors.ts";
 import type { RelayContext } from "./operation.ts";
@@ -20,7 +20,7 @@ const needsData = (c: RelayContext): boolean =>
   /python/i.test(c.req.header("user-agent") ?? "") || c.req.header("x-stainless-lang") !== undefined;
 
 /** The object's body is handed on untouched, so the Worker runs no code for each event. */
-export async function subscribe(c: RelayContext, stream: string, subscription: Subscription): Promise<Response> {
+export async function subscribe(c: RelayContext, stream: string, subscription: AuthorizedRead): Promise<Response> {
   const region = regionOf(c.req.raw.cf as IncomingRequestCfProperties | undefined);
   const offersDoorbell = c.req.method === "GET" && CAN_SLEEP.includes(subscription.view.format);
   const response = await join(c.env, stream, region, { ...subscription, offersDoorbell, needsData: needsData(c) });
@@ -34,7 +34,7 @@ export async function subscribe(c: RelayContext, stream: string, subscription: S
 }
 
 /** An EventSource gives up for good on any status but 200, so it hears of a passing fault inside a stream. */
-export function comeBackLater(error: unknown, c: RelayContext, { view }: Subscription): Response {
+export function comeBackLater(error: unknown, c: RelayContext, { view }: AuthorizedRead): Response {
   const problem = problemOf(error);
   if (problem.code === "misconfigured" || !c.req.header("accept")?.includes("text/event-stream"))
     throw RelayError.from(problem);

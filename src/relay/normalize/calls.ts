@@ -3,7 +3,7 @@ import type { ToolCall } from "../../events/types.ts";
 import { HeldArguments, isDoubtful, isSameJson, NO_ARGUMENTS } from "./arguments.ts";
 import { digest } from "./digest.ts";
 import { type CallProgress, callsSoFar, missingFragment } from "./progress.ts";
-import { type CallSlot, EARLIER_LANE, type Turn } from "./response-state.ts";
+import { type CallSlot, EARLIER_CHOICE, type ResponseState } from "./response-state.ts";
 import { defined } from "./shapes.ts";
 import type { Steps } from "./steps.ts";
 
@@ -11,18 +11,18 @@ const MOST_EARLIER_CALLS = 64;
 
 /** The tool calls of a turn: their fragments, their outputs and the answers to them. */
 export class Calls {
-  readonly #turn: Turn;
+  readonly #response: ResponseState;
   readonly #steps: Steps;
   readonly #held = new Map<CallSlot, HeldArguments>();
 
-  constructor(turn: Turn, steps: Steps) {
-    this.#turn = turn;
+  constructor(response: ResponseState, steps: Steps) {
+    this.#response = response;
     this.#steps = steps;
   }
 
   /** The newest call that matches, also among those of earlier responses that lack their output. */
   find(match: (slot: CallSlot) => boolean): CallSlot | undefined {
-    return this.#turn.calls.findLast(match) ?? this.#turn.earlierCalls?.findLast(match);
+    return this.#response.calls.findLast(match) ?? this.#response.earlierCalls?.findLast(match);
   }
 
   withKey(key: string | undefined): CallSlot | undefined {
@@ -34,7 +34,7 @@ export class Calls {
   }
 
   isEarlier(slot: CallSlot): boolean {
-    return this.#turn.earlierCalls?.includes(slot) ?? false;
+    return this.#response.earlierCalls?.includes(slot) ?? false;
   }
 
   nameOf(slot: CallSlot): string | undefined {
@@ -46,11 +46,11 @@ export class Calls {
   }
 
   /** With `mayRepeat`, the arguments are only a first piece, which later ones may take back. */
-  start(lane: number, key: string, call: Omit<ToolCall, "index">, waits: boolean, mayRepeat = false): CallSlot {
-    const { stepId } = this.#steps.find("tool_calls", lane) ?? this.#steps.open("tool_calls", lane);
-    const index = (this.#turn.calls.findLast((slot) => slot.stepId === stepId)?.index ?? -1) + 1;
+  start(choiceIndex: number, key: string, call: Omit<ToolCall, "index">, waits: boolean, mayRepeat = false): CallSlot {
+    const { stepId } = this.#steps.find("tool_calls", choiceIndex) ?? this.#steps.open("tool_calls", choiceIndex);
+    const index = (this.#response.calls.findLast((slot) => slot.stepId === stepId)?.index ?? -1) + 1;
     const slot: CallSlot = { key, id: call.id, stepId, index, type: call.type, waits };
-    this.#turn.calls.push(slot);
+    this.#response.calls.push(slot);
     const isHeld = mayRepeat && call.arguments === NO_ARGUMENTS;
     this.extend(slot, isHeld ? { ...call, arguments: "" } : call);
     if (isHeld) this.append(slot, NO_ARGUMENTS);
@@ -59,7 +59,7 @@ export class Calls {
 
   /** An id for the call that starts next, for upstreams that give none. */
   nextId(): string {
-    const { calls, responseId } = this.#turn;
+    const { calls, responseId } = this.#response;
     const place = `${responseId}/${this.#steps.run?.steps.size}`;
     return `call_${digest(place).toString(36)}_${calls.length}`;
   }
@@ -136,12 +136,14 @@ export class Calls {
     this.complete(slot, result);
     slot.waits = false;
     slot.running = undefined;
-    if (this.isEarlier(slot)) this.#steps.closeLane(EARLIER_LANE);
+    if (this.isEarlier(slot)) this.#steps.closeChoice(EARLIER_CHOICE);
   }
 
   /** A step's calls as they stand. */
   ofStep(stepId: string): ToolCall[] {
-    const slots = [...(this.#turn.earlierCalls ?? []), ...this.#turn.calls].filter((slot) => slot.stepId === stepId);
+    const slots = [...(this.#response.earlierCalls ?? []), ...this.#response.calls].filter(
+      (slot) => slot.stepId === stepId,
+    );
     for (const slot of slots) this.flush(slot);
     const restated = new Map(slots.map((slot) => [slot.index, slot.arguments]));
     return callsSoFar(this.#steps.run?.steps.get(stepId)).map((call) =>
@@ -152,7 +154,7 @@ export class Calls {
   /** The calls that the caller has to answer, each with an id to answer it by. */
   waiting(): ToolCall[] {
     this.flush();
-    return this.#turn.calls.flatMap((slot) => {
+    return this.#response.calls.flatMap((slot) => {
       if (!slot.waits) return [];
       const { stepId, index, type } = slot;
       if (!slot.id) this.extend(slot, { id: `call_${digest(stepId).toString(36)}_${index}` });
@@ -163,8 +165,8 @@ export class Calls {
 
   /** Shows the answers on their calls. The step of an approved call stays open for that call's output. */
   answer(outputs: Map<string, string>, approvals: Map<string, boolean>): void {
-    for (const step of [...this.#turn.steps]) {
-      const slots = this.#turn.calls.filter((slot) => slot.waits && slot.stepId === step.stepId);
+    for (const step of [...this.#response.steps]) {
+      const slots = this.#response.calls.filter((slot) => slot.waits && slot.stepId === step.stepId);
       for (const slot of slots) slot.approved = approvals.get(slot.id ?? "");
       const answers = new Map(
         slots.map(({ id = "", index, approved }) => [index, defined({ output: outputs.get(id), approved })]),
@@ -180,15 +182,17 @@ export class Calls {
 
   /** Makes room for the next response. With `echoed`, that response brings the outputs of the calls that waited. */
   carryOver(echoed: boolean): void {
-    const turn = this.#turn;
-    for (const slot of turn.calls) {
+    const response = this.#response;
+    for (const slot of response.calls) {
       slot.running = (slot.waits && slot.approved !== false && (echoed || asksApproval(slot))) || undefined;
     }
     this.#steps.closeAll((step) => !this.#steps.hasCall(step, (slot) => slot.running === true));
-    for (const step of turn.steps) step.lane = EARLIER_LANE;
-    const unfinished = [...(turn.earlierCalls ?? []), ...turn.calls].filter((slot) => slot.running || !slot.hasOutput);
-    turn.earlierCalls = unfinished.slice(-MOST_EARLIER_CALLS).map((slot) => ({ ...slot, key: "", waits: false }));
-    turn.calls = [];
+    for (const step of response.steps) step.lane = EARLIER_CHOICE;
+    const unfinished = [...(response.earlierCalls ?? []), ...response.calls].filter(
+      (slot) => slot.running || !slot.hasOutput,
+    );
+    response.earlierCalls = unfinished.slice(-MOST_EARLIER_CALLS).map((slot) => ({ ...slot, key: "", waits: false }));
+    response.calls = [];
   }
 
   #progress({ stepId, index }: CallSlot): CallProgress | undefined {

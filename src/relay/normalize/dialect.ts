@@ -1,7 +1,7 @@
 import { type Json, mayRound, obj, parseExact } from "../../base/json.ts";
 import type { Draft, Failure } from "../../events/types.ts";
 import type { RunProgress } from "./progress.ts";
-import type { Turn } from "./response-state.ts";
+import type { ResponseState } from "./response-state.ts";
 import type { RunTracker } from "./tracker.ts";
 
 export const DONE = "[DONE]";
@@ -19,7 +19,7 @@ export interface Frame {
 }
 
 /** The frame with all digits of its large integers. That costs a scan, so it is only for JSON that is passed on. */
-export function exactly(frame: Frame): Frame {
+export function withExactIntegers(frame: Frame): Frame {
   const value = mayRound(frame.data) ? parseExact(frame.data).value : undefined;
   return value === undefined ? frame : { ...frame, payload: value, body: obj(value) };
 }
@@ -28,10 +28,10 @@ export function exactly(frame: Frame): Frame {
 export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
 
 /** What a dialect may read and write while it decodes. */
-export interface Output {
+export interface DecodeContext {
   readonly runs: RunTracker;
   /** The responses under way, for dialects whose life cycle a `Composer` builds. */
-  readonly turns: Turn[];
+  readonly responses: ResponseState[];
   /** Whether frames of several runs can alternate, as in a followed feed. */
   readonly interleaved: boolean;
   readonly dialect: string | undefined;
@@ -48,15 +48,15 @@ export interface Output {
   warn(message: string): void;
 }
 
-export interface Dialect {
+export interface Decoder {
   /** Read only when it is named or with `auto`, since programs rely on getting its frames as `unknown.*` otherwise. */
-  onRequest?: true;
+  optIn?: true;
   recognises(frame: Frame): boolean;
-  decode(frame: Frame, out: Output): void;
+  decode(frame: Frame, out: DecodeContext): void;
   /** A frame was too large to read, but its name may still tell that something ended. */
-  skipped?(name: string, out: Output): void;
+  skipped?(name: string, out: DecodeContext): void;
   /** The upstream closed its response. */
-  end?(out: Output): void;
+  end?(out: DecodeContext): void;
   /** Whether the run may live on upstream after its response has failed. */
-  canRecover?(run: RunProgress, out: Output): boolean;
+  canRecover?(run: RunProgress, out: DecodeContext): boolean;
 }

@@ -4,7 +4,7 @@ import { KiB, LIMITS } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
 import type { RawFrame } from "../../events/types.ts";
 import { DONE, looksLikeJson } from "./dialect.ts";
-import { Decoder } from "./text-decoder.ts";
+import { StreamTextDecoder } from "./text-decoder.ts";
 
 export interface FrameSink {
   frame(frame: RawFrame, id: string | undefined): void;
@@ -27,7 +27,7 @@ export class FrameReader {
   barren = 0;
   readonly #sink: FrameSink;
   readonly #parser: EventSourceParser;
-  readonly #decoder = new Decoder();
+  readonly #decoder = new StreamTextDecoder();
   #afterReturn = false;
   #atLineStart = true;
   /** The start of the current event until it is delivered, to tell what it was if it never is. */

@@ -29,13 +29,13 @@ export class Messages {
     return this.#announced.has(key) || this.#find(key) !== undefined;
   }
 
-  textOf(lane: number, key?: string): string {
-    return this.#steps.message(this.#steps.find("message_creation", lane, key))?.text ?? "";
+  textOf(choiceIndex: number, key?: string): string {
+    return this.#steps.message(this.#steps.find("message_creation", choiceIndex, key))?.text ?? "";
   }
 
-  write(lane: number, delta: MessageDelta, key?: string): void {
+  write(choiceIndex: number, delta: MessageDelta, key?: string): void {
     if (!delta.text && !delta.citations && !delta.files) return;
-    const step = this.#steps.find("message_creation", lane, key) ?? this.#open(lane, key);
+    const step = this.#steps.find("message_creation", choiceIndex, key) ?? this.#open(choiceIndex, key);
     step.firstPart ??= key ? 0 : delta.index;
     const data = step.firstPart ? { ...delta, index: Math.max(0, delta.index - step.firstPart) } : delta;
     this.#steps.emit("message.delta", data, step);
@@ -43,15 +43,15 @@ export class Messages {
   }
 
   /** For sources that come apart from the text: each goes once to the lane's open message, or else to the next. */
-  cite(lane: number, citations: Citation[]): void {
+  cite(choiceIndex: number, citations: Citation[]): void {
     for (const citation of citations) {
       const { url, fileId, title, text, start, end } = citation;
-      const identity = [lane, url ?? fileId ?? title, text, start, end].join();
+      const identity = [choiceIndex, url ?? fileId ?? title, text, start, end].join();
       if (this.#cited.has(identity) || this.#cited.size >= MOST_CITATIONS) continue;
       this.#cited.add(identity);
       this.#earlyCitations.push(citation);
     }
-    const step = this.#steps.find("message_creation", lane);
+    const step = this.#steps.find("message_creation", choiceIndex);
     if (step && this.#earlyCitations.length) this.#sendCitations(step);
   }
 
@@ -94,13 +94,13 @@ export class Messages {
   }
 
   /** Messages stand in the order in which they were announced, whichever has content first. */
-  #open(lane: number, key: string | undefined): OpenStep {
+  #open(choiceIndex: number, key: string | undefined): OpenStep {
     for (const [other, announced] of key && this.#announced.has(key) ? this.#announced : []) {
       this.#announced.delete(other);
-      const step = this.#steps.open("message_creation", lane, { ...announced, key: other });
+      const step = this.#steps.open("message_creation", choiceIndex, { ...announced, key: other });
       if (other === key) return step;
     }
-    return this.#steps.open("message_creation", lane, { key, held: key !== undefined || undefined });
+    return this.#steps.open("message_creation", choiceIndex, { key, held: key !== undefined || undefined });
   }
 
   #sendCitations(step: OpenStep): void {

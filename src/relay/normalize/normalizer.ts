@@ -14,13 +14,13 @@ import {
 } from "../../events/types.ts";
 import { closingEvents } from "./closing.ts";
 import { type Decision, decide, stamp, unshown } from "./decisions.ts";
-import { type Dialect, DONE, type Frame, looksLikeJson, type Output } from "./dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, looksLikeJson } from "./dialect.ts";
 import { allStreaming } from "./open-responses.ts";
 import { plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";
-import { newRunId, type Turn } from "./response-state.ts";
-import { Outline } from "./response-stats.ts";
-import { Composer } from "./run-builder.ts";
+import { newRunId, type ResponseState } from "./response-state.ts";
+import { ResponseStats } from "./response-stats.ts";
+import { RunBuilder } from "./run-builder.ts";
 import { asText } from "./shapes.ts";
 import { RunTracker } from "./tracker.ts";
 
@@ -46,51 +46,51 @@ export interface NormalizerOptions {
 
 /** What the log cannot tell of the open runs. It is stored whenever it changes, so no delta may change it. */
 export interface Memory {
-  turns: Turn[];
+  turns: ResponseState[];
   decisions?: Decision[];
 }
 
 export type Sink = (draft: Draft, opensRun: boolean) => void;
 
 /** Frames in, events out. Holds the rules that are the same for every dialect. */
-export class Normalizer implements Output {
+export class Normalizer implements DecodeContext {
   readonly runs = new RunTracker();
   readonly expected = new Set<string>();
-  turns: Turn[];
+  responses: ResponseState[];
   interleaved: boolean;
   /** As configured, or as detected from the first frame that tells. */
   dialect: string | undefined;
   /** What the current response held that no event carries, in words for the key holder. */
   readonly warnings = new Set<string>();
-  readonly #dialects: Record<string, Dialect>;
+  readonly #dialects: Record<string, Decoder>;
   readonly #sink: Sink;
   #decisions: Decision[] | undefined;
   #hidden: string[] = [];
   #detectsAll = false;
-  #outline = new Outline();
+  #stats = new ResponseStats();
 
-  constructor(dialects: Record<string, Dialect>, sink: Sink, options: NormalizerOptions = {}) {
+  constructor(dialects: Record<string, Decoder>, sink: Sink, options: NormalizerOptions = {}) {
     this.#dialects = dialects;
     this.#sink = sink;
     this.#choose(options.dialect);
     this.interleaved = options.interleaved ?? false;
-    this.turns = options.memory?.turns ?? [];
+    this.responses = options.memory?.turns ?? [];
     this.#decisions = options.memory?.decisions;
   }
 
   get memory(): Memory {
-    return this.#decisions ? { turns: this.turns, decisions: this.#decisions } : { turns: this.turns };
+    return this.#decisions ? { turns: this.responses, decisions: this.#decisions } : { turns: this.responses };
   }
 
   get failure(): Failure | undefined {
-    const error = this.#outline.failure?.error;
+    const error = this.#stats.failure?.error;
     return error && { ...error };
   }
 
   /** An upstream response begins. */
   begin(dialect: string | undefined): void {
     this.#choose(dialect);
-    this.#outline = new Outline();
+    this.#stats = new ResponseStats();
     this.warnings.clear();
     if (!this.interleaved) this.runs.forgetEnded();
   }
@@ -98,10 +98,10 @@ export class Normalizer implements Output {
   /** The upstream has taken the answers to the waiting run's calls. Outputs are shown only if they are `shared`. */
   answer(answers: Answers, shared: boolean): void {
     const run = this.#waiting.at(-1);
-    const turn = this.turns.findLast((turn) => turn.waiting);
+    const response = this.responses.findLast((response) => response.waiting);
     const outputs = new Map(shared ? answers.outputs.map((one) => [one.toolCallId, asText(one.output) ?? ""]) : []);
     const approvals = new Map(answers.approvals.map((one) => [one.toolCallId, one.approve]));
-    if (turn) new Composer(this, turn, true).answer(outputs, approvals);
+    if (response) new RunBuilder(this, response, true).answer(outputs, approvals);
     else if (run && outputs.size + approvals.size > 0) this.#decisions = decide(run, outputs, approvals);
     this.expectContinuation();
   }
@@ -121,11 +121,11 @@ export class Normalizer implements Output {
     }
     const frame: Frame = { name, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
     if (name === "message" && isSignOfLife(frame.body.type)) return;
-    const outline = this.#outline;
+    const stats = this.#stats;
     // No provider sends a plain value under a name: where no dialect is asked for, that is the caller's own note.
     const isNote = frame.payload !== frame.body && name !== "message" && !this.dialect && !this.#detectsAll;
-    if (frame.payload !== DONE && !isNote) outline.frames++;
-    if (!this.dialect || outline.ofRuns === 0) this.#detect(frame);
+    if (frame.payload !== DONE && !isNote) stats.frames++;
+    if (!this.dialect || stats.ofRuns === 0) this.#detect(frame);
     this.#reader.decode(frame, this);
   }
 
@@ -137,14 +137,14 @@ export class Normalizer implements Output {
   /** The response has ended. Unless that is `final`, a run that can be recovered stays open whatever the upstream said. */
   end({ final = false } = {}): void {
     const { failure: error } = this;
-    const outline = this.#outline;
+    const stats = this.#stats;
     this.#reader.end?.(this);
-    for (const composer of this.interleaved ? [] : allStreaming(this)) composer.flush();
+    for (const builder of this.interleaved ? [] : allStreaming(this)) builder.flush();
     for (const runId of error ? this.#failedRuns(final) : []) this.endRun(runId, "failed", { error });
     // A resumed response may hold nothing but repeats.
-    const isRepeat = outline.unknown === 0 && this.runs.open.size > 0;
-    if (outline.hasNothingKnown && !isRepeat && !this.interleaved && !this.warnings.size) this.#warnOfNothingKnown();
-    outline.failure = undefined;
+    const isRepeat = stats.unknown === 0 && this.runs.open.size > 0;
+    if (stats.hasNothingKnown && !isRepeat && !this.interleaved && !this.warnings.size) this.#warnOfNothingKnown();
+    stats.failure = undefined;
     this.expected.clear();
   }
 
@@ -164,7 +164,7 @@ export class Normalizer implements Output {
     if (this.#decisions) this.#showDecisions(draft, this.#decisions);
     // Nearly all events are deltas of a run that is under way, and none of the rules below concerns those.
     if (this.runs.extend(draft)) {
-      if (!draft.synthetic) this.#outline.noteContent();
+      if (!draft.synthetic) this.#stats.noteContent();
       this.#sink(draft, false);
       return;
     }
@@ -177,8 +177,8 @@ export class Normalizer implements Output {
     // Among several open runs, an event that names nothing belongs to none.
     const isAnonymous = !(draft.runId ?? draft.stepId ?? draft.messageId);
     if (!(isAnonymous && this.interleaved && this.runs.open.size !== 1)) this.runs.observe(draft);
-    if (isTerminal(draft.kind)) this.turns = this.turns.filter((turn) => turn.runId !== draft.runId);
-    if (!draft.synthetic) this.#outline.note(draft);
+    if (isTerminal(draft.kind)) this.responses = this.responses.filter((response) => response.runId !== draft.runId);
+    if (!draft.synthetic) this.#stats.note(draft);
     this.#sink(draft, opensRun);
   }
 
@@ -194,7 +194,7 @@ export class Normalizer implements Output {
 
   /** Fails a run for a cause that the relay found. If the upstream's last word was an error of its own, that counts. */
   failRun(runId: string, cause: string, code = CUT): void {
-    const concernsRun = (this.#outline.failure?.runId ?? runId) === runId && !this.interleaved;
+    const concernsRun = (this.#stats.failure?.runId ?? runId) === runId && !this.interleaved;
     const own = code === CUT && concernsRun ? this.failure : undefined;
     const error = own ?? { code, message: cause };
     this.#closeContent(runId, "failed", error);
@@ -206,7 +206,7 @@ export class Normalizer implements Output {
     for (const run of this.#waiting) this.endRun(run.id, "cancelled", { reason: "superseded" });
   }
 
-  get #reader(): Dialect {
+  get #reader(): Decoder {
     return lookup(this.#dialects, this.dialect) ?? plain;
   }
 
@@ -220,12 +220,12 @@ export class Normalizer implements Output {
   }
 
   #detect(frame: Frame): void {
-    if (frame.body.type === "error" || isObject(frame.body.error)) this.#outline.hasProviderError = true;
+    if (frame.body.type === "error" || isObject(frame.body.error)) this.#stats.hasProviderError = true;
     for (const name in this.#dialects) {
       const dialect = this.#dialects[name];
       if (!dialect?.recognises(frame)) continue;
-      if (this.dialect) this.#outline.resembles ??= name;
-      else if (!dialect.onRequest || this.#detectsAll) this.dialect = name;
+      if (this.dialect) this.#stats.resembles ??= name;
+      else if (!dialect.optIn || this.#detectsAll) this.dialect = name;
       else {
         this.warn(
           `The stream looks like the dialect "${name}" and was passed on as unknown.* events. To have it read, set the dialect to "${name}" or "${AUTO}".`,
@@ -236,7 +236,7 @@ export class Normalizer implements Output {
   }
 
   #warnOfNothingKnown(): void {
-    const { resembles = this.dialect } = this.#outline;
+    const { resembles = this.dialect } = this.#stats;
     const names = Object.keys(this.#dialects).join(", ");
     const cause = this.dialect
       ? `No event of a run was found in the dialect "${this.dialect}".`
@@ -248,10 +248,10 @@ export class Normalizer implements Output {
 
   /** The runs that fail because the response stopped after an error. */
   #failedRuns(final: boolean): string[] {
-    const { ofRuns, failure, isOnlyAnError } = this.#outline;
+    const { ofRuns, failure, isOnlyAnError } = this.#stats;
     const open = [...this.runs.open.values()];
     const isAnswered = ({ id }: RunProgress): boolean =>
-      this.expected.has(id) || this.turns.some((turn) => turn.runId === id && turn.answered);
+      this.expected.has(id) || this.responses.some((response) => response.runId === id && response.answered);
     const isOwed = (run: RunProgress): boolean => run.status !== "requires_action" || (!ofRuns && isAnswered(run));
     const owed = open.filter((run) => isOwed(run) && (!this.interleaved || run.id === failure?.runId));
     // A feed goes on after its response ends, so only the caller knows when its runs are lost.

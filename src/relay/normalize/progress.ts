@@ -16,13 +16,13 @@ export interface RunProgress {
 }
 
 /** A step or message repeats its content when it closes, so the content is kept until then, within a budget. */
-export interface Keeper {
+export interface ContentBuffer {
   open: boolean;
   kept: number;
   truncated?: true;
 }
 
-export interface StepProgress extends Keeper {
+export interface StepProgress extends ContentBuffer {
   type: string;
   messageId?: string;
   calls: Map<number, CallProgress>;
@@ -34,7 +34,7 @@ export interface CallProgress {
   length: number;
 }
 
-export interface MessageProgress extends Keeper {
+export interface MessageProgress extends ContentBuffer {
   stepId?: string;
   /** Whether an event of its own was seen; before that only its step has named it. */
   announced: boolean;

@@ -1,6 +1,6 @@
 import type { Json } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
-import type { Output } from "./dialect.ts";
+import type { DecodeContext } from "./dialect.ts";
 
 /** What the engine spends on each piece that is kept, in characters. */
 const PIECE_COST = 32;
@@ -16,7 +16,7 @@ export class ReplyBudget {
   }
 
   /** The reply, unless a part of it is missing: a provider refuses a turn that was altered. */
-  ifWhole(reply: Json, out: Output): Json | undefined {
+  ifWhole(reply: Json, out: DecodeContext): Json | undefined {
     if (this.#left >= 0) return reply;
     out.warn(
       `The model's turn is over ${LIMITS.keptChars / MiB} Mi characters and was not kept, so tool outputs cannot continue its run. Send the next request yourself.`,

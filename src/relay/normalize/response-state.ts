@@ -6,7 +6,7 @@ import type { Failure, Usage } from "../../events/types.ts";
  * A run's current upstream response, as plain data. It is stored whenever it changes, so that the run can go on after
  * a restart: no ordinary delta may change it, and a field that is added must be optional.
  */
-export interface Turn {
+export interface ResponseState {
   runId: string;
   responseId: string;
   dialect?: string;
@@ -48,7 +48,7 @@ export interface Ending {
 }
 
 /** The lane of a step that an earlier response left open for its outputs. */
-export const EARLIER_LANE = -1;
+export const EARLIER_CHOICE = -1;
 
 export interface OpenStep {
   type: "message_creation" | "tool_calls" | "reasoning";

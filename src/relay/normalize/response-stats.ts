@@ -2,7 +2,7 @@ import { isOfRun } from "../../events/kinds.ts";
 import type { Draft, Failure } from "../../events/types.ts";
 
 /** What the current upstream response has shown so far, to judge it by when it ends. */
-export class Outline {
+export class ResponseStats {
   /** Not counting signs of life, [DONE] and the caller's own notes. */
   frames = 0;
   /** Events of a run, its steps or its messages. */

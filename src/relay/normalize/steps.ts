@@ -1,7 +1,7 @@
 import type { Draft, MessageData, ToolCall } from "../../events/types.ts";
-import type { Output } from "./dialect.ts";
+import type { DecodeContext } from "./dialect.ts";
 import { type MessageProgress, messageSoFar, type RunProgress } from "./progress.ts";
-import { type CallSlot, EARLIER_LANE, type Ending, type OpenStep, type Turn } from "./response-state.ts";
+import { type CallSlot, EARLIER_CHOICE, type Ending, type OpenStep, type ResponseState } from "./response-state.ts";
 import { defined } from "./shapes.ts";
 
 type StepIds = Pick<OpenStep, "stepId" | "messageId">;
@@ -10,22 +10,22 @@ type StepIds = Pick<OpenStep, "stepId" | "messageId">;
 export class Steps {
   /** Set while the relay acts on its own, without a frame. */
   synthetic: true | undefined;
-  readonly #out: Output;
-  readonly #turn: Turn;
+  readonly #out: DecodeContext;
+  readonly #response: ResponseState;
   readonly #callsOf: (stepId: string) => ToolCall[];
 
-  constructor(out: Output, turn: Turn, callsOf: (stepId: string) => ToolCall[]) {
+  constructor(out: DecodeContext, response: ResponseState, callsOf: (stepId: string) => ToolCall[]) {
     this.#out = out;
-    this.#turn = turn;
+    this.#response = response;
     this.#callsOf = callsOf;
   }
 
   get run(): RunProgress | undefined {
-    return this.#out.runs.open.get(this.#turn.runId);
+    return this.#out.runs.open.get(this.#response.runId);
   }
 
   emit<K extends Draft["kind"]>(kind: K, data: (Draft & { kind: K })["data"], step?: StepIds): void {
-    const { threadId, runId } = this.#turn;
+    const { threadId, runId } = this.#response;
     const { synthetic } = this;
     this.#out.emit({
       kind,
@@ -38,9 +38,10 @@ export class Steps {
     } as Draft);
   }
 
-  find(type: OpenStep["type"], lane: number, key?: string): OpenStep | undefined {
-    for (const step of this.#turn.steps) {
-      if (step.type === type && step.lane === lane && (!key || (step.key ?? step.messageId) === key)) return step;
+  find(type: OpenStep["type"], choiceIndex: number, key?: string): OpenStep | undefined {
+    for (const step of this.#response.steps) {
+      if (step.type === type && step.lane === choiceIndex && (!key || (step.key ?? step.messageId) === key))
+        return step;
     }
     return undefined;
   }
@@ -50,16 +51,20 @@ export class Steps {
   }
 
   /** Opens a step in place of those before it in its lane. A message keeps its given id if the run has not used it. */
-  open(type: OpenStep["type"], lane: number, given: Pick<OpenStep, "messageId" | "key" | "held"> = {}): OpenStep {
+  open(
+    type: OpenStep["type"],
+    choiceIndex: number,
+    given: Pick<OpenStep, "messageId" | "key" | "held"> = {},
+  ): OpenStep {
     const isMessage = type === "message_creation";
     // Once the model speaks, outputs that have not come are not worth holding a step open for.
-    if (isMessage) this.closeAll((step) => step.lane === EARLIER_LANE);
-    this.closeLane(lane);
-    const suffix = `${(this.run?.steps.size ?? 0) + 1}_${this.#turn.responseId}`;
+    if (isMessage) this.closeAll((step) => step.lane === EARLIER_CHOICE);
+    this.closeChoice(choiceIndex);
+    const suffix = `${(this.run?.steps.size ?? 0) + 1}_${this.#response.responseId}`;
     const unusedId = this.run?.messages.has(given.messageId ?? "") ? undefined : given.messageId;
     const messageId = isMessage ? (unusedId ?? `msg_${suffix}`) : undefined;
-    const step: OpenStep = { ...given, type, lane, stepId: `step_${suffix}`, messageId };
-    this.#turn.steps.push(step);
+    const step: OpenStep = { ...given, type, lane: choiceIndex, stepId: `step_${suffix}`, messageId };
+    this.#response.steps.push(step);
     const data = defined({ type, status: "in_progress", toolCalls: type === "tool_calls" ? [] : undefined });
     for (const kind of ["step.created", "step.in_progress"] as const) this.emit(kind, data, step);
     for (const kind of isMessage ? (["message.created", "message.in_progress"] as const) : []) {
@@ -71,7 +76,7 @@ export class Steps {
   /** Closes a step with its content so far, or with the `whole` that the caller knows better. */
   close(step: OpenStep, ending?: Ending, whole: { message?: MessageData; calls?: ToolCall[] } = {}): void {
     const toolCalls = step.type === "tool_calls" ? (whole.calls ?? this.#callsOf(step.stepId)) : undefined;
-    this.#turn.steps = this.#turn.steps.filter((open) => open !== step);
+    this.#response.steps = this.#response.steps.filter((open) => open !== step);
     const { status: outcome = "completed", reason, error } = ending ?? {};
     if (step.messageId) {
       const data = defined({ ...(whole.message ?? messageSoFar(this.message(step))), reason });
@@ -83,17 +88,17 @@ export class Steps {
   }
 
   closeAll(match: (step: OpenStep) => boolean, ending?: Ending): void {
-    for (const step of this.#turn.steps.filter(match)) this.close(step, ending);
+    for (const step of this.#response.steps.filter(match)) this.close(step, ending);
   }
 
   /** Closes the lane's steps, but for those of which more is to come. */
-  closeLane(lane: number, ending?: Ending): void {
+  closeChoice(choiceIndex: number, ending?: Ending): void {
     const isPending = (slot: CallSlot): boolean => slot.waits || Boolean(slot.running);
-    this.closeAll((step) => step.lane === lane && !step.held && !this.hasCall(step, isPending), ending);
+    this.closeAll((step) => step.lane === choiceIndex && !step.held && !this.hasCall(step, isPending), ending);
   }
 
-  hasCall({ stepId, lane }: OpenStep, match: (slot: CallSlot) => boolean): boolean {
-    const slots = lane === EARLIER_LANE ? this.#turn.earlierCalls : this.#turn.calls;
+  hasCall({ stepId, lane: choiceIndex }: OpenStep, match: (slot: CallSlot) => boolean): boolean {
+    const slots = choiceIndex === EARLIER_CHOICE ? this.#response.earlierCalls : this.#response.calls;
     return slots?.some((slot) => slot.stepId === stepId && match(slot)) ?? false;
   }
 }

@@ -13,7 +13,7 @@ const SPELLINGS: Record<string, { bytes: number; mask: number }> = {
 const wholeDecoder = new TextDecoder("utf-8", { fatal: false, ignoreBOM: true });
 
 /** Bytes in, text out, in the encoding that the first two bytes tell. */
-export class Decoder {
+export class StreamTextDecoder {
   /** Bytes that the encoding does not allow were read as U+FFFD. */
   malformed = false;
   #decoder: TextDecoder | undefined;

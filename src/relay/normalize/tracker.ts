@@ -2,7 +2,7 @@ import { LIMITS } from "../../base/limits.ts";
 import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "../../events/kinds.ts";
 import { extendCall } from "../../events/tool-calls.ts";
 import { type Draft, type Ids, isRunEvent, isStepEvent, type MessageDelta, type ToolCall } from "../../events/types.ts";
-import type { Keeper, MessageProgress, RunProgress, StepProgress } from "./progress.ts";
+import type { ContentBuffer, MessageProgress, RunProgress, StepProgress } from "./progress.ts";
 
 /** What the engine spends on each appended piece of a string, in characters. */
 const PIECE_COST = 32;
@@ -42,7 +42,7 @@ export class RunTracker {
   /** The start of the open runs was never seen, so what is known of their content is only a part. */
   forgetContent(): void {
     for (const run of this.open.values()) {
-      for (const keeper of [...run.steps.values(), ...run.messages.values()]) keeper.truncated = true;
+      for (const buffer of [...run.steps.values(), ...run.messages.values()]) buffer.truncated = true;
     }
   }
 
@@ -136,30 +136,30 @@ export class RunTracker {
     if (files) message.files = message.files.concat(files);
   }
 
-  #keep(keeper: Keeper, chars: number): boolean {
-    if (!keeper.open || keeper.truncated) return false;
-    keeper.kept += chars + PIECE_COST;
+  #keep(buffer: ContentBuffer, chars: number): boolean {
+    if (!buffer.open || buffer.truncated) return false;
+    buffer.kept += chars + PIECE_COST;
     this.#kept += chars + PIECE_COST;
     if (this.#kept <= LIMITS.keptChars) return true;
-    keeper.truncated = true;
-    this.#release(keeper);
+    buffer.truncated = true;
+    this.#release(buffer);
     return false;
   }
 
-  #close(keeper: StepProgress | MessageProgress): void {
-    keeper.open = false;
-    this.#release(keeper);
-    if ("calls" in keeper) keeper.calls.clear();
-    else Object.assign(keeper, { text: "", citations: [], files: [] });
+  #close(buffer: StepProgress | MessageProgress): void {
+    buffer.open = false;
+    this.#release(buffer);
+    if ("calls" in buffer) buffer.calls.clear();
+    else Object.assign(buffer, { text: "", citations: [], files: [] });
   }
 
-  #release(keeper: Keeper): void {
-    this.#kept -= keeper.kept;
-    keeper.kept = 0;
+  #release(buffer: ContentBuffer): void {
+    this.#kept -= buffer.kept;
+    buffer.kept = 0;
   }
 
   #end(run: RunProgress): void {
-    for (const keeper of [...run.steps.values(), ...run.messages.values()]) this.#release(keeper);
+    for (const buffer of [...run.steps.values(), ...run.messages.values()]) this.#release(buffer);
     this.open.delete(run.id);
     this.#ended.add(run.id);
     if (this.#ended.size > ENDED_RUNS_REMEMBERED) this.#ended.delete(this.#ended.values().next().value ?? "");

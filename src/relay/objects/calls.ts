@@ -2,11 +2,11 @@
 
 import type { Counts } from "../fanout/fanout.ts";
 import type { DialectChoice } from "../providers/registry.ts";
-import type { Visit } from "../reads/subscription.ts";
+import type { SubscribeRequest } from "../reads/subscription.ts";
 import type { ProxyCall } from "./proxied.ts";
 
 export type ObjectCall =
-  | { type: "subscribe"; subscription: Visit; region: string }
+  | { type: "subscribe"; subscription: SubscribeRequest; region: string }
   /** A doorbell has rung with this ticket, and its Worker comes for the response. */
   | { type: "collect"; ticket: string }
   | { type: "link"; slot: string; counts: Counts }
@@ -17,8 +17,8 @@ const HEADER = "relay-call";
 
 export function toRequest(call: ObjectCall, body?: BodyInit | null): Request {
   const headers = new Headers({ [HEADER]: encodeURIComponent(JSON.stringify(call)) });
-  const visit = call.type === "subscribe" ? call.subscription : undefined;
-  if (call.type === "link" || visit?.offersDoorbell || visit?.view.format === "ws") headers.set("upgrade", "websocket");
+  const asked = call.type === "subscribe" ? call.subscription : undefined;
+  if (call.type === "link" || asked?.offersDoorbell || asked?.view.format === "ws") headers.set("upgrade", "websocket");
   return new Request("https://object/", { method: body === undefined ? "GET" : "POST", headers, body });
 }
 

@@ -6,7 +6,7 @@ import { Connections } from "../fanout/connections.ts";
 import { Mirror } from "../fanout/edges/mirror.ts";
 import { NO_ROOM } from "../fanout/edges/wire.ts";
 import { NOWHERE } from "../reads/backlog.ts";
-import type { Subscription } from "../reads/subscription.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest, parseEdgeName, toRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";
@@ -69,17 +69,17 @@ export class Edge extends DurableObject<RelayEnv> {
     this.#connections.closed(socket);
   }
 
-  async #subscribe(subscription: Subscription): Promise<Response> {
+  async #subscribe(subscription: AuthorizedRead): Promise<Response> {
     const noRoom = (): Response => new Response(null, { status: NO_ROOM });
     if (!(await this.#mirror.connect())) return noRoom();
     if (this.#mayBeAhead(subscription)) await this.#mirror.sync();
     if (await this.#connections.hasNothingFor(subscription)) return new Response(null, { status: 204 });
-    if (!(await this.#mirror.connect()) || this.#connections.size >= this.#mirror.seats) return noRoom();
+    if (!(await this.#mirror.connect()) || this.#connections.size >= this.#mirror.capacity) return noRoom();
     return this.#connections.open(subscription);
   }
 
   /** An Edge trails its Hub a little, and a request may refer to what has not arrived yet. */
-  #mayBeAhead({ after }: Subscription): boolean {
+  #mayBeAhead({ after }: AuthorizedRead): boolean {
     if (after === undefined) return false;
     const cursor = parseCursor(after);
     const { epoch, head } = this.#connections.fanout.position;

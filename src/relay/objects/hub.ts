@@ -15,23 +15,23 @@ import { Log } from "../log/log.ts";
 import type { Report } from "../outbox/overview.ts";
 import { cursorAt, NOWHERE, type Position } from "../reads/backlog.ts";
 import { type ReadRequest, readOnce } from "../reads/read-once.ts";
-import type { Subscription } from "../reads/subscription.ts";
-import type { Attempt, Taken } from "../runs/receipts.ts";
-import type { RunRequest, ToolOutputs } from "../runs/requests.ts";
+import type { AuthorizedRead } from "../reads/subscription.ts";
+import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
+import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
 import type { LastError } from "../runs/stored-state.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
 import type { RelayEnv } from "./env.ts";
 import { relayProxied } from "./proxied.ts";
 import { type Status, statusOf } from "./status.ts";
-import { Input } from "./write-side.ts";
+import { WriteSide } from "./write-side.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
 const REST_MS = 5000;
 const DRAIN_MS = 3000;
 
 /** The cursor after which a command's events come, and the waiting run that the command continues. */
-export type Accepted = Outcome<string> & { continues?: string };
+export type CommandResult = Outcome<string> & { continues?: string };
 
 /** One stream: its upstream, its log, its first subscribers and the links to its Edges. */
 export class Hub extends DurableObject<RelayEnv> {
@@ -39,9 +39,9 @@ export class Hub extends DurableObject<RelayEnv> {
   readonly #settings = settingsOf(this.env);
   readonly #log = new Log(this.ctx.storage, this.#settings);
   readonly #alarm = new Alarm(this.ctx.storage, () => this.alarm());
-  #input = this.#newInput();
+  #writeSide = this.#newWriteSide();
   readonly #connections = new Connections(this.ctx, {
-    position: this.#input.position,
+    position: this.#writeSide.position,
     read: (after, pageBytes) => this.#log.read(after, pageBytes),
     stallMs: this.#settings.SUBSCRIBER_STALL_SECONDS * 1000,
     onChange: () => this.#audienceChanged(),
@@ -60,9 +60,9 @@ export class Hub extends DurableObject<RelayEnv> {
     if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
     if (call.type === "collect") return this.#connections.collect(call.ticket);
-    if (call.type === "proxy") return relayProxied(() => this.#input.commands, call, await request.bytes());
+    if (call.type === "proxy") return relayProxied(() => this.#writeSide.commands, call, await request.bytes());
     const ingest = async (): Promise<object> => {
-      const result = await this.#input.commands.ingest(request.body, call.dialect);
+      const result = await this.#writeSide.commands.ingest(request.body, call.dialect);
       const { position } = this.#connections.fanout;
       return { cursor: cursorAt(position, position.head), ...result };
     };
@@ -72,38 +72,38 @@ export class Hub extends DurableObject<RelayEnv> {
     return Response.json(outcome);
   }
 
-  start(run: Portable<RunRequest>, once: Attempt): Promise<Accepted> {
+  start(run: Portable<StartRequest>, once: IdempotencyKey): Promise<CommandResult> {
     return this.#command(({ commands }) => commands.start(fromPortable(run), once));
   }
 
-  submit(outputs: Portable<ToolOutputs>, once: Attempt): Promise<Accepted> {
+  submit(outputs: Portable<SubmittedAnswers>, once: IdempotencyKey): Promise<CommandResult> {
     return this.#command(({ commands }) => commands.submit(fromPortable(outputs), once));
   }
 
-  cancel(): Promise<Accepted> {
+  cancel(): Promise<CommandResult> {
     return this.#command(({ commands }) => commands.cancel());
   }
 
-  publish(events: Portable<Publication[]>, once: Attempt): Promise<Accepted> {
-    return this.#command((input) => input.publish(fromPortable(events), once));
+  publish(events: Portable<Publication[]>, once: IdempotencyKey): Promise<CommandResult> {
+    return this.#command((writeSide) => writeSide.publish(fromPortable(events), once));
   }
 
   async notePassedOn(pathname: string, body: Portable<Json>): Promise<void> {
-    await attempt(() => this.#input.commands.notePassedOn(pathname, fromPortable(body)));
+    await attempt(() => this.#writeSide.commands.notePassedOn(pathname, fromPortable(body)));
   }
 
   /** Other Hubs call this on `@overview`. */
   report(reports: Report[], mayRepeat: boolean): Promise<void> {
-    return this.#input.overview.add(reports, mayRepeat);
+    return this.#writeSide.overview.add(reports, mayRepeat);
   }
 
   /** A Worker of the release before can call this for some minutes after a deploy. */
-  history(subscription: Subscription, limit: number): string {
+  history(subscription: AuthorizedRead, limit: number): string {
     return this.read({ type: "history", subscription, limit });
   }
 
   read(request: ReadRequest): string {
-    this.#input.writer.flush();
+    this.#writeSide.writer.flush();
     this.#schedule();
     return readOnce(this.#log, this.#connections.fanout.position, request);
   }
@@ -111,15 +111,15 @@ export class Hub extends DurableObject<RelayEnv> {
   status(): Status {
     this.#schedule();
     const { fanout } = this.#connections;
-    const parts = { log: this.#log, input: this.#input, fanout, edges: this.#edges };
+    const parts = { log: this.#log, writeSide: this.#writeSide, fanout, edges: this.#edges };
     return statusOf(this.#stream, parts, this.#counters, this.#storageFailure);
   }
 
   async erase(reason: EndReason = "stream_deleted"): Promise<void> {
     // Whatever keeps the upstream from being told must not keep the stream from being deleted.
-    await this.#input.source.abandon?.().catch(() => {});
-    this.#input.outboxes.finish();
-    this.#input.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
+    await this.#writeSide.source.abandon?.().catch(() => {});
+    this.#writeSide.outboxes.finish();
+    this.#writeSide.close(new RelayError("stream_deleted", "The stream was deleted while this request was under way."));
     const erased = this.#log.erase();
     this.#alarm.forget();
     this.#restart(reason);
@@ -132,7 +132,7 @@ export class Hub extends DurableObject<RelayEnv> {
     this.#alarm.forget();
     this.#connections.fanout.endExpired();
     if (Date.now() >= (this.#expiresAt ?? Infinity)) await this.erase("stream_expired");
-    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#input.wake());
+    else if (Date.now() >= this.#restsUntil) await attempt(() => this.#writeSide.wake());
     this.#schedule();
   }
 
@@ -155,38 +155,38 @@ export class Hub extends DurableObject<RelayEnv> {
 
   /** A stream outlives its time for as long as deliveries are being tried. */
   get #expiresAt(): number | undefined {
-    return this.#input.outboxes.dueAt ? undefined : this.#log.expiresAt;
+    return this.#writeSide.outboxes.dueAt ? undefined : this.#log.expiresAt;
   }
 
   get #restsUntil(): number {
     return this.#storageFailure ? this.#storageFailure.ts + REST_MS : 0;
   }
 
-  async #subscribe(subscription: Subscription, region: string): Promise<Response> {
+  async #subscribe(subscription: AuthorizedRead, region: string): Promise<Response> {
     this.#counters.joins++;
     if (await this.#connections.hasNothingFor(subscription)) return new Response(null, { status: 204 });
-    if (this.#connections.size < this.#edges.ownSeats) return this.#connections.open(subscription);
+    if (this.#connections.size < this.#edges.ownCapacity) return this.#connections.open(subscription);
     return Response.json(this.#edges.directions(region), { status: NO_ROOM });
   }
 
-  async #command(give: (input: Input) => Promise<Taken>): Promise<Accepted> {
-    const input = this.#input;
+  async #command(give: (writeSide: WriteSide) => Promise<Taken>): Promise<CommandResult> {
+    const writeSide = this.#writeSide;
     this.#schedule();
-    const outcome = await attempt(() => give(input));
+    const outcome = await attempt(() => give(writeSide));
     if ("problem" in outcome) return outcome;
-    return { value: bookmark(input.writer.epoch, outcome.value.seq), continues: outcome.value.continues };
+    return { value: bookmark(writeSide.writer.epoch, outcome.value.seq), continues: outcome.value.continues };
   }
 
-  #newInput(): Input {
-    return new Input(this.#stream, this.#log, this.env, {
+  #newWriteSide(): WriteSide {
+    return new WriteSide(this.#stream, this.#log, this.env, {
       audience: () => this.#edges.total(this.#connections.fanout.counts),
       drained: () => this.#connections.drained(),
       hasAudience: () => this.#hasAudience,
       keepAlive: (work) => this.#keepAlive(work),
-      onStored: (entries) => this.#send(this.#input.position, entries),
+      onStored: (entries) => this.#send(this.#writeSide.position, entries),
       onFailure: (error) => {
         this.#storageFailure = { ...error.problem, ts: Date.now() };
-        this.#input.close(error);
+        this.#writeSide.close(error);
         this.#restart("storage_failed");
       },
     });
@@ -195,7 +195,7 @@ export class Hub extends DurableObject<RelayEnv> {
   #restart(reason: EndReason): void {
     // Subscribers who are on their way out must not look like a new audience, which would open a feed.
     this.#hadAudience = this.#hasAudience;
-    this.#input = this.#newInput();
+    this.#writeSide = this.#newWriteSide();
     this.#edges.endAll(reason);
     this.#connections.fanout.endAll(reason);
     this.#audienceChanged();
@@ -205,7 +205,7 @@ export class Hub extends DurableObject<RelayEnv> {
     if (entries.length) this.#counters.batches++;
     this.#connections.fanout.advance(position, entries);
     this.#edges.broadcast(entries);
-    this.#input.outboxes.onStored(entries);
+    this.#writeSide.outboxes.onStored(entries);
     this.#schedule();
     for (const { kind, seq } of entries) {
       if (isTerminal(kind) || kind === "stream.error") logEvent("info", kind, { stream: this.#stream, seq });
@@ -215,7 +215,7 @@ export class Hub extends DurableObject<RelayEnv> {
   #audienceChanged(): void {
     const hasChanged = this.#hadAudience !== this.#hasAudience;
     this.#hadAudience = this.#hasAudience;
-    if (hasChanged && this.#input.followed) this.#keepAlive(attempt(() => this.#input.source.wake()));
+    if (hasChanged && this.#writeSide.followed) this.#keepAlive(attempt(() => this.#writeSide.source.wake()));
     this.#schedule();
   }
 
@@ -229,7 +229,7 @@ export class Hub extends DurableObject<RelayEnv> {
   }
 
   #schedule(): void {
-    const { dueAt } = this.#input;
+    const { dueAt } = this.#writeSide;
     const next = earliest(
       dueAt && Math.max(dueAt, this.#restsUntil),
       this.#expiresAt,

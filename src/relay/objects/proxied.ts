@@ -6,18 +6,18 @@ import { fromPortable, type Json } from "../../base/json.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { toText } from "../../base/text.ts";
 import { atMost } from "../../base/time.ts";
-import type { Commands, Onlooker } from "../runs/commands.ts";
+import type { Commands, ProxyCaller } from "../runs/commands.ts";
 import type { Watcher } from "../runs/reading.ts";
-import type { Attempt } from "../runs/receipts.ts";
-import type { RunRequest } from "../runs/requests.ts";
+import type { IdempotencyKey } from "../runs/receipts.ts";
+import type { StartRequest } from "../runs/requests.ts";
 import { answerLike, LineRedactor, redactBytes } from "../upstream/passing-on.ts";
 
 export interface ProxyCall {
   type: "proxy";
-  run: Omit<RunRequest, "body">;
+  run: Omit<StartRequest, "body">;
   /** For this request alone. */
   headers: Record<string, string>;
-  once: Attempt;
+  once: IdempotencyKey;
 }
 
 /** Marks an answer that is the relay's own, a `Problem` as JSON. It never leaves the Worker. */
@@ -33,7 +33,7 @@ const REPEATED: Problem = {
 
 export async function relayProxied(commands: () => Commands, call: ProxyCall, bytes: Uint8Array): Promise<Response> {
   let answer: Response | undefined;
-  const onlooker: Onlooker = {
+  const proxyCaller: ProxyCaller = {
     call: { body: bytes, headers: call.headers },
     async refused(response, secrets) {
       let body: Uint8Array | undefined;
@@ -50,7 +50,7 @@ export async function relayProxied(commands: () => Commands, call: ProxyCall, by
     },
   };
   const run = { ...call.run, body: fromPortable<Json>(toText(bytes)) };
-  const outcome = await attempt(() => commands().start(run, call.once, onlooker));
+  const outcome = await attempt(() => commands().start(run, call.once, proxyCaller));
   const problem = "problem" in outcome ? outcome.problem : undefined;
   if (answer && (!problem || problem.upstreamStatus)) return answer;
   return Response.json(problem ?? REPEATED, { headers: { [PROBLEM_HEADER]: "true" } });

@@ -7,7 +7,7 @@ import { DIALECT_NAMES } from "../providers/registry.ts";
 import { cursorAt } from "../reads/backlog.ts";
 import { PHASES } from "../runs/life-cycle.ts";
 import type { LastError } from "../runs/stored-state.ts";
-import type { Input } from "./write-side.ts";
+import type { WriteSide } from "./write-side.ts";
 
 const count = v.pipe(v.number(), v.integer(), v.minValue(0));
 const sinceWaking = (what: string): Schema<number> => described(count, `${what}, since the object last woke.`);
@@ -62,13 +62,13 @@ export type Status = v.InferOutput<typeof STATUS>;
 /** A failure of storage cannot be stored, so it comes apart from the upstream's last error. */
 export function statusOf(
   stream: string,
-  { log, input, fanout, edges }: { log: Log; input: Input; fanout: Fanout; edges: EdgeLinks },
+  { log, writeSide, fanout, edges }: { log: Log; writeSide: WriteSide; fanout: Fanout; edges: EdgeLinks },
   { batches, joins }: { batches: number; joins: number },
   storageFailure: LastError | undefined,
 ): Status {
   const { first, head } = fanout.position;
   const { exists, bytes, expiresAt } = log;
-  const { run, feed, notes } = input.runLog.state;
+  const { run, feed, notes } = writeSide.runLog.state;
   const { origin, dialect, latest, lastError, warnings } = notes;
   const counts = edges.total(fanout.counts);
   return {
@@ -78,13 +78,13 @@ export function statusOf(
     subscribers: { total: counts.sse + counts.ws, ...counts, edges: edges.size },
     hub: { writes: fanout.writes + edges.writes, joins },
     upstream: {
-      state: input.followed && feed.is === "following" ? "following" : PHASES[run.is],
-      name: input.followed ?? origin?.upstream,
+      state: writeSide.followed && feed.is === "following" ? "following" : PHASES[run.is],
+      name: writeSide.followed ?? origin?.upstream,
       dialect,
       runId: latest?.id,
       warnings,
       lastError: (storageFailure?.ts ?? 0) > (lastError?.ts ?? 0) ? storageFailure : lastError,
     },
-    ...input.outboxes.status,
+    ...writeSide.outboxes.status,
   };
 }

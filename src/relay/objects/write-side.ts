@@ -11,7 +11,7 @@ import type { Position } from "../reads/backlog.ts";
 import { Commands } from "../runs/commands.ts";
 import { RunDriver } from "../runs/driver.ts";
 import { publish } from "../runs/messages.ts";
-import { type Attempt, Receipts, type Taken } from "../runs/receipts.ts";
+import { type IdempotencyKey, Receipts, type Taken } from "../runs/receipts.ts";
 import { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
 import { upstreamFollowedBy } from "../upstream/config.ts";
@@ -19,14 +19,14 @@ import { Upstream } from "../upstream/upstream.ts";
 import type { RelayEnv } from "./env.ts";
 import { Outboxes } from "./outboxes.ts";
 
-export interface InputHooks extends Omit<WriterHooks, "onPending"> {
+export interface WriteSideHooks extends Omit<WriterHooks, "onPending"> {
   audience(): Audience;
   hasAudience(): boolean;
   keepAlive: KeepAlive;
 }
 
 /** All that writes to a stream. After a failed write or a deletion it is thrown away, and built anew from storage. */
-export class Input {
+export class WriteSide {
   readonly writer: LogWriter;
   readonly runLog: RunLog;
   readonly source: Source;
@@ -39,7 +39,7 @@ export class Input {
   readonly #commands: Commands | undefined;
   readonly #published: Receipts;
 
-  constructor(stream: string, log: Log, vars: RelayEnv, hooks: InputHooks) {
+  constructor(stream: string, log: Log, vars: RelayEnv, hooks: WriteSideHooks) {
     const feed = upstreamFollowedBy(vars, stream);
     const { BATCH_MS, FOLLOW_LINGER_SECONDS } = settingsOf(vars);
     this.#batcher = new Batcher(() => this.writer.flush(), hooks.audience, BATCH_MS);
@@ -85,7 +85,7 @@ export class Input {
     this.source.wake();
   }
 
-  publish(events: Publication[], once: Attempt): Promise<Taken> {
+  publish(events: Publication[], once: IdempotencyKey): Promise<Taken> {
     return this.#published.once(once, ({ file }) => {
       const taken = { seq: this.writer.head };
       // The receipt is stored with the events, so that neither can outlast a crash alone.

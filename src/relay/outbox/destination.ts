@@ -8,7 +8,7 @@ export const ANSWER_MS = 15_000;
 export const RETRY_SECONDS = 6 * 3600;
 
 /** Why a delivery failed. Subscribers may come to read `cause`, so it names no URL and no secret. */
-export interface Refusal {
+export interface DeliveryFailure {
   cause: string;
   /** The least wait that the destination asks for. */
   waitMs?: number;
@@ -28,7 +28,7 @@ export interface Destination<Item, Memo = never> {
   /** What to send for an entry that has passed the filter, if anything. Pure. */
   itemFor(entry: Entry, memo: Memo | undefined): { item: Item; memo?: Memo } | undefined;
   /** Never rejects. With `mayRepeat`, an earlier try may have arrived. */
-  send(items: Item[], mayRepeat: boolean): Promise<Refusal | undefined>;
+  send(items: Item[], mayRepeat: boolean): Promise<DeliveryFailure | undefined>;
   /** Hears of events that will never be delivered. */
   onLoss?(message: string): void;
   /** What is still sent when the stream is erased, given the items that are pending and the memo after them. */

@@ -25,7 +25,7 @@ export interface Due<Item, Memo> {
 const MOST_UNSAVED_BYTES = 512 * KiB;
 
 /** A destination's place in the log. It moves past unwanted events in memory, and is stored only when that matters. */
-export class Place<Item, Memo> {
+export class OutboxCursor<Item, Memo> {
   progress: Progress<Memo>;
   readonly #writer: LogWriter;
   readonly #destination: Destination<Item, Memo>;

@@ -3,8 +3,8 @@ import { atMost, backoff, sleep, WATCHDOG_MS } from "../../base/time.ts";
 import { type Entry, toEvent } from "../log/entry.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { KeepAlive } from "../runs/source.ts";
-import { ANSWER_MS, type Destination, type Refusal } from "./destination.ts";
-import { type Due, Place } from "./outbox-cursor.ts";
+import { ANSWER_MS, type DeliveryFailure, type Destination } from "./destination.ts";
+import { type Due, OutboxCursor } from "./outbox-cursor.ts";
 
 const WAIT_MS = { first: 1000, longest: 30 * 60_000, longestAsked: 60 * 60_000 };
 /** An erased stream has no storage to retry from, so its last items get a few tries from memory. */
@@ -30,7 +30,7 @@ export interface OutboxOptions {
 export class Outbox<Item = unknown, Memo = unknown> {
   readonly #destination: Destination<Item, Memo>;
   readonly #options: OutboxOptions;
-  readonly #place: Place<Item, Memo>;
+  readonly #cursor: OutboxCursor<Item, Memo>;
   #sending: Promise<void> | undefined;
   #requests = 0;
   #mayRepeat: boolean;
@@ -38,19 +38,19 @@ export class Outbox<Item = unknown, Memo = unknown> {
   constructor(destination: Destination<Item, Memo>, options: OutboxOptions) {
     this.#destination = destination;
     this.#options = options;
-    this.#place = new Place(options.name, options.writer, destination);
-    this.#mayRepeat = this.#place.isBehind;
+    this.#cursor = new OutboxCursor(options.name, options.writer, destination);
+    this.#mayRepeat = this.#cursor.isBehind;
   }
 
   /** When an alarm is needed. During a request it is there to notice a restart, and a run's watchdog already serves. */
   get dueAt(): number | undefined {
-    if (!this.#place.isBehind) return undefined;
+    if (!this.#cursor.isBehind) return undefined;
     return this.#sending ? Date.now() + WATCHDOG_MS : Math.max(this.#retryAt, Date.now());
   }
 
   get status(): OutboxStatus {
-    const { trouble } = this.#place.progress;
-    const due = this.#place.due().take(MOST_COUNTED);
+    const { trouble } = this.#cursor.progress;
+    const due = this.#cursor.due().take(MOST_COUNTED);
     return {
       pending: due.reduce((count) => count + 1, 0),
       failures: trouble?.failures ?? 0,
@@ -60,7 +60,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
   }
 
   onStored(entries: Entry[]): void {
-    this.#place.skipUnwanted(entries);
+    this.#cursor.skipUnwanted(entries);
     this.#start();
   }
 
@@ -72,21 +72,21 @@ export class Outbox<Item = unknown, Memo = unknown> {
 
   /** The stream is about to be erased. */
   finish(): void {
-    const due = this.#destination.lastItems ? [...this.#place.due()] : [];
-    const { memo } = due.at(-1) ?? this.#place.progress;
+    const due = this.#destination.lastItems ? [...this.#cursor.due()] : [];
+    const { memo } = due.at(-1) ?? this.#cursor.progress;
     const pending = due.map(({ item }) => item);
     const items = this.#destination.lastItems?.(pending, memo);
     if (items?.length) this.#options.keepAlive(this.#sendLast(items));
-    else if (this.#place.isBehind) this.#logLoss("The stream was deleted.");
+    else if (this.#cursor.isBehind) this.#logLoss("The stream was deleted.");
   }
 
   get #retryAt(): number {
-    return this.#place.progress.trouble?.retryAt ?? 0;
+    return this.#cursor.progress.trouble?.retryAt ?? 0;
   }
 
   get #canSend(): boolean {
     const hasAllowance = this.#requests < this.#destination.requestsPerAlarm;
-    return this.#place.isBehind && hasAllowance && this.#retryAt <= Date.now();
+    return this.#cursor.isBehind && hasAllowance && this.#retryAt <= Date.now();
   }
 
   #start(): void {
@@ -98,25 +98,25 @@ export class Outbox<Item = unknown, Memo = unknown> {
 
   async #deliver(): Promise<void> {
     const { writer } = this.#options;
-    const place = this.#place;
+    const cursor = this.#cursor;
     try {
       while (this.#canSend) {
         writer.assertOpen();
-        if (place.isOvertaken) this.#lose(writer.log.bounds.first - 1, "Retention dropped them first.");
-        const due = [...place.due().take(this.#destination.itemsPerRequest)];
+        if (cursor.isOvertaken) this.#lose(writer.log.bounds.first - 1, "Retention dropped them first.");
+        const due = [...cursor.due().take(this.#destination.itemsPerRequest)];
         if (due.length) await this.#try(due);
-        place.skipUnwanted();
+        cursor.skipUnwanted();
       }
     } finally {
       this.#sending = undefined;
     }
-    place.keep();
+    cursor.keep();
     writer.commitSoon();
   }
 
   async #try(due: Due<Item, Memo>[]): Promise<void> {
     this.#requests++;
-    const { progress } = this.#place;
+    const { progress } = this.#cursor;
     const items = due.map(({ item }) => item);
     const refusal = await this.#destination.send(items, this.#mayRepeat);
     this.#options.writer.assertOpen();
@@ -127,8 +127,8 @@ export class Outbox<Item = unknown, Memo = unknown> {
     else Object.assign(progress, { after: entry.seq, memo, trouble: undefined });
   }
 
-  #fail(entry: Entry, { cause, waitMs = 0, isFinal }: Refusal): void {
-    const { progress } = this.#place;
+  #fail(entry: Entry, { cause, waitMs = 0, isFinal }: DeliveryFailure): void {
+    const { progress } = this.#cursor;
     const now = Date.now();
     const { failures: before = 0, hasGivenUp } = progress.trouble ?? {};
     const failures = before + 1;
@@ -141,7 +141,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
     }
     // One event that the destination cannot take must not cost the next its try. A second loss shows that it is down.
     let through = entry.seq;
-    for (const next of hasGivenUp ? this.#place.due() : []) {
+    for (const next of hasGivenUp ? this.#cursor.due() : []) {
       if (!isHopeless(next.entry)) break;
       through = next.entry.seq;
     }
@@ -151,11 +151,11 @@ export class Outbox<Item = unknown, Memo = unknown> {
 
   /** The report and the cursor are stored together. */
   #lose(through: number, cause: string): void {
-    const { progress } = this.#place;
+    const { progress } = this.#cursor;
     const first = progress.after + 1;
     const events = first === through ? `Event ${first} was` : `Events ${first} to ${through} were`;
     Object.assign(progress, { after: through, memo: undefined });
-    this.#place.keep();
+    this.#cursor.keep();
     const message = `${events} not delivered to the ${this.#options.name}. ${cause}`;
     this.#logLoss(message);
     this.#destination.onLoss?.(message);

@@ -4,7 +4,7 @@ import { atMost } from "../../base/time.ts";
 import { isTerminal, phaseOf } from "../../events/kinds.ts";
 import { type Failure, isRunEvent, type RunSummary } from "../../events/types.ts";
 import { toEvent } from "../log/entry.ts";
-import { ANSWER_MS, type Destination, RETRY_SECONDS, type Refusal } from "./destination.ts";
+import { ANSWER_MS, type DeliveryFailure, type Destination, RETRY_SECONDS } from "./destination.ts";
 
 export interface Report {
   /** The same for a repeat, and for no other report. */
@@ -62,7 +62,7 @@ export function overviewOf(stream: string, sendReports: SendReports): Destinatio
     },
 
     async send(reports, mayRepeat) {
-      let refusal: Refusal | undefined = { cause: "The overview is overloaded or restarting." };
+      let refusal: DeliveryFailure | undefined = { cause: "The overview is overloaded or restarting." };
       const deliver = async (): Promise<void> => {
         await sendReports(reports, mayRepeat);
         refusal = undefined;

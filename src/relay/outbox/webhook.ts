@@ -4,7 +4,7 @@ import { logEvent } from "../../base/logger.ts";
 import { toBytes } from "../../base/text.ts";
 import type { Failure } from "../../events/types.ts";
 import { type Entry, toEvent } from "../log/entry.ts";
-import { ANSWER_MS, type Destination, RETRY_SECONDS, type Refusal } from "./destination.ts";
+import { ANSWER_MS, type DeliveryFailure, type Destination, RETRY_SECONDS } from "./destination.ts";
 import type { WebhookConfig } from "./webhook-config.ts";
 
 const FAILED = "webhook_failed";
@@ -66,7 +66,7 @@ async function sign(bytes: Uint8Array, content: Uint8Array): Promise<string> {
 /** `Retry-After` holds seconds or a date. */
 const askedWaitMs = (value: string): number => Number(value) * 1000 || Date.parse(value) - Date.now() || 0;
 
-async function post(url: string, request: RequestInit): Promise<Refusal | undefined> {
+async function post(url: string, request: RequestInit): Promise<DeliveryFailure | undefined> {
   const controller = new AbortController();
   // The timer of `AbortSignal.timeout` cannot be cleared, and would keep the object from hibernating.
   const timer = setTimeout(() => controller.abort(), ANSWER_MS);

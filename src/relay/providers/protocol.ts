@@ -2,7 +2,7 @@ import type { Json } from "../../base/json.ts";
 import type { Action, Answers } from "../../events/types.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
 import type { RunProgress } from "../normalize/progress.ts";
-import type { Turn } from "../normalize/response-state.ts";
+import type { ResponseState } from "../normalize/response-state.ts";
 import type { Call, Upstream } from "../upstream/upstream.ts";
 
 /** Where a run was started. It is stored with the run. */
@@ -14,13 +14,13 @@ export interface Origin {
 }
 
 /** An open run, with what is needed to talk to its upstream about it. */
-export interface Conversation {
+export interface OpenRun {
   upstream: Upstream;
   /** Where the run was started. */
   url: URL;
   run: RunProgress;
   /** Its latest response, in a dialect that has no runs of its own. */
-  turn: Turn | undefined;
+  response: ResponseState | undefined;
 }
 
 export interface RecoveryTry {
@@ -40,17 +40,17 @@ export interface Protocol {
   /** The answers that a request's body gives to the model's last turn, which waits for `action`. */
   answersIn(body: Json, action: Action): Answers;
   /** The request that continues a waiting run. `request` is the body of the one that led to the wait. */
-  submit?(conversation: Conversation, answers: Answers, request: Json): Call | undefined;
+  submit?(open: OpenRun, answers: Answers, request: Json): Call | undefined;
   /** Whether outputs are shown to subscribers without `share`. */
   sharesOutputs?: true;
   /** The request that cancels the run, unless closing the connection does. */
-  cancel?(conversation: Conversation): Call | undefined;
+  cancel?(open: OpenRun): Call | undefined;
   /** Whether the open stream goes on to report a cancellation. */
   confirmsCancel?: true;
   /** The request that answers the calls of a run that is given up, where open calls would block its conversation. */
-  closeCalls?(conversation: Conversation): Call | undefined;
+  closeCalls?(open: OpenRun): Call | undefined;
   recovery?: {
-    isPossible(conversation: Conversation): boolean;
-    tryOnce(conversation: Conversation, options: RecoveryTry): Promise<Recovered>;
+    isPossible(open: OpenRun): boolean;
+    tryOnce(open: OpenRun, options: RecoveryTry): Promise<Recovered>;
   };
 }

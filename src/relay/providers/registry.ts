@@ -1,4 +1,4 @@
-import type { Dialect } from "../normalize/dialect.ts";
+import type { Decoder } from "../normalize/dialect.ts";
 import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
 import { agUi } from "./ag-ui/decode.ts";
 import { aiSdk } from "./ai-sdk/decode.ts";
@@ -16,7 +16,7 @@ export const DIALECTS = {
   gemini,
   "ai-sdk": aiSdk,
   "ag-ui": agUi,
-} as const satisfies Record<string, Dialect>;
+} as const satisfies Record<string, Decoder>;
 
 export type DialectName = keyof typeof DIALECTS;
 

@@ -11,14 +11,14 @@ type Result = { call: ToolCall; output: unknown };
 /** `entriesFor` gets the results in the order of the calls, and the model's turn. */
 const resend =
   (history: string, entriesFor: (results: Result[], reply: Json) => Json[]): Protocol["submit"] =>
-  ({ url, run, turn }, { outputs }, request) => {
-    if (!turn?.reply) return undefined;
+  ({ url, run, response }, { outputs }, request) => {
+    if (!response?.reply) return undefined;
     const results = (run.action?.toolCalls ?? []).map((call) => {
       return { call, output: outputs.find(({ toolCallId }) => toolCallId === call.id)?.output };
     });
-    const entries = [...[request[history] ?? []].flat(), turn.reply, ...entriesFor(results, turn.reply)];
-    const container = turn.container && {
-      container: isObject(request.container) ? { ...request.container, id: turn.container } : turn.container,
+    const entries = [...[request[history] ?? []].flat(), response.reply, ...entriesFor(results, response.reply)];
+    const container = response.container && {
+      container: isObject(request.container) ? { ...request.container, id: response.container } : response.container,
     };
     return { method: "POST", url, body: { ...request, ...container, [history]: entries } };
   };

@@ -13,7 +13,7 @@ import { chatDraft, type RunDraft, relayDraft } from "./run-drafts.ts";
 /** Leaves room for the cursor and the warnings. */
 const ITEM_BYTES = LIMITS.transcriptBytes - 4096;
 
-interface Run {
+interface TranscribedRun {
   /** The `seq` before its first event. */
   after: number;
   status: string;
@@ -34,13 +34,13 @@ export interface Transcribed {
 }
 
 /** Builds a transcript in a view's format, in time that is linear in its events and within a bounded memory. */
-export class Conversation {
+export class TranscriptBuilder {
   readonly #view: View;
   readonly #limit: number;
-  readonly #latestById = new Map<string, Run>();
+  readonly #latestById = new Map<string, TranscribedRun>();
   /** Oldest first. */
-  readonly #kept = new Set<Run>();
-  #pending: Run | undefined;
+  readonly #kept = new Set<TranscribedRun>();
+  #pending: TranscribedRun | undefined;
   #unmeasured = 0;
   #isCut = false;
 
@@ -76,7 +76,7 @@ export class Conversation {
   }
 
   /** Sorts events into runs as `reduceTranscript` does. */
-  #runOf(event: RelayEvent): Run | undefined {
+  #runOf(event: RelayEvent): TranscribedRun | undefined {
     const { kind, runId: id = "", threadId, seq } = event;
     if (kind === "user.message" && !id) {
       if (!this.#pending?.draft) this.#pending = this.#keep(seq, PENDING, []);
@@ -98,7 +98,7 @@ export class Conversation {
     return run;
   }
 
-  #keep(seq: number, start: TranscriptRun, input: UserMessage[]): Run {
+  #keep(seq: number, start: TranscriptRun, input: UserMessage[]): TranscribedRun {
     const { chat } = FORMATS[this.#view.format];
     const draft = chat ? chatDraft(chat, this.#view) : relayDraft(start);
     const run = { after: seq - 1, status: start.status, input, draft };
@@ -106,7 +106,7 @@ export class Conversation {
     return run;
   }
 
-  #leaveOut(run: Run | undefined): void {
+  #leaveOut(run: TranscribedRun | undefined): void {
     if (run) this.#kept.delete(Object.assign(run, { draft: undefined, sized: undefined, input: [] }));
   }
 
@@ -129,7 +129,7 @@ export function readsKind({ format, filter }: View, kind: string): boolean {
   return kind === "user.message" ? allows(filter, kind) : !kind.startsWith("unknown.");
 }
 
-function measure(run: Run): number {
+function measure(run: TranscribedRun): number {
   if (!run.sized) {
     const json = JSON.stringify(run.draft?.items(run.input)).slice(1, -1);
     run.sized = { json, bytes: toBytes(json).length + 1 };

@@ -4,7 +4,7 @@ import { compactEntries, jsonOf, select } from "../formats/select.ts";
 import { type Entry, sizeOf } from "../log/entry.ts";
 import type { Log } from "../log/log.ts";
 import { type Position, startOf } from "./backlog.ts";
-import type { Subscription } from "./subscription.ts";
+import type { AuthorizedRead } from "./subscription.ts";
 
 /** A page stops early when it has looked through this much, so a sparse filter cannot hold the object up. */
 const SCAN_BYTES = 8 * MiB;
@@ -13,7 +13,7 @@ const SCAN_BYTES = 8 * MiB;
 export function historyPage(
   log: Log,
   position: Position,
-  { view, after, compact }: Subscription,
+  { view, after, compact }: AuthorizedRead,
   limit: number,
 ): string {
   const { seq, gap } = startOf(after, position, view.filter);

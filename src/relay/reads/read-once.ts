@@ -1,13 +1,13 @@
 import type { Log } from "../log/log.ts";
 import type { Position } from "./backlog.ts";
 import { historyPage } from "./history.ts";
-import type { Subscription } from "./subscription.ts";
+import type { AuthorizedRead } from "./subscription.ts";
 import { transcriptPage } from "./transcript.ts";
 
 /** A read that is answered with one JSON text, and leaves no connection open. */
 export type ReadRequest =
-  | { type: "history"; subscription: Subscription; limit: number }
-  | { type: "transcript"; subscription: Subscription; limit?: number };
+  | { type: "history"; subscription: AuthorizedRead; limit: number }
+  | { type: "transcript"; subscription: AuthorizedRead; limit?: number };
 
 export const readOnce = (log: Log, position: Position, request: ReadRequest): string =>
   request.type === "history"

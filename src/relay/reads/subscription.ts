@@ -3,7 +3,7 @@ import type { Failure } from "../../events/types.ts";
 import type { View } from "../formats/view.ts";
 
 /** A read request, checked and authorized by the Worker. */
-export interface Subscription {
+export interface AuthorizedRead {
   view: View;
   /** A cursor, `now` or `run`. */
   after?: string;
@@ -19,7 +19,7 @@ export interface Subscription {
   /** Told to the subscriber as `relay.error` at the start. */
   warning?: Failure;
   /** Mistaken parameters, told in the same way. */
-  slips?: Failure[];
+  queryWarnings?: Failure[];
   /**
    * When the request gets 204: if no run is active, if moreover none lies after its cursor, or never.
    * The AI SDK's format has `inactive` by default, and the others `never`.
@@ -28,7 +28,7 @@ export interface Subscription {
 }
 
 /** A subscription, with what the Worker says about the connection that is to carry it. */
-export interface Visit extends Subscription {
+export interface SubscribeRequest extends AuthorizedRead {
   /** The request is a WebSocket upgrade, which the Hub may accept as a doorbell or answer with plain SSE. */
   offersDoorbell?: boolean;
   /** The reader takes an SSE block without data for an empty event. */

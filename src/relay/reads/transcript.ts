@@ -4,20 +4,20 @@ import { envelopeOf, isInScope } from "../formats/select.ts";
 import type { View } from "../formats/view.ts";
 import type { Log } from "../log/log.ts";
 import { cursorAt, type Position, startOf } from "./backlog.ts";
-import { Conversation, readsKind } from "./conversation.ts";
-import type { Subscription } from "./subscription.ts";
+import { readsKind, TranscriptBuilder } from "./conversation.ts";
+import type { AuthorizedRead } from "./subscription.ts";
 
 /** The conversation so far, as the JSON text `{runs, cursor, gap}` or `{messages, cursor, gap}`. */
 export function transcriptPage(
   log: Log,
   position: Position,
-  { view, after }: Subscription,
+  { view, after }: AuthorizedRead,
   limit = view.run ? 1 : Infinity,
 ): string {
   // Without a cursor the reader wants it all, so whatever retention has dropped is a gap.
   const start = startOf(after ?? cursorAt(position, 0), position, view.filter);
   const from = limit === Infinity ? start.seq : startOfLastRuns(log, start.seq, position.head, view, limit);
-  const conversation = new Conversation(view, limit);
+  const conversation = new TranscriptBuilder(view, limit);
   for (const entry of log.entries(from, position.head)) conversation.add(entry);
   const { json, isCut, unfinishedAfter = position.head } = conversation.finish();
 

@@ -8,15 +8,22 @@ import { isUnanswered, publicly } from "../upstream/exchange.ts";
 import { type Call, isEventStream } from "../upstream/upstream.ts";
 import { extend, pathOf } from "../upstream/urls.ts";
 import type { RunDriver } from "./driver.ts";
-import { type Ingested, readResponse, reviewIngest, type Watcher } from "./reading.ts";
-import { type Attempt, Receipts, type Taken } from "./receipts.ts";
-import { answeredBy, fromCaller, fromOutputs, type Outgoing, type RunRequest, type ToolOutputs } from "./requests.ts";
+import { type IngestResult, readResponse, reviewIngest, type Watcher } from "./reading.ts";
+import { type IdempotencyKey, Receipts, type Taken } from "./receipts.ts";
+import {
+  answeredBy,
+  fromCaller,
+  fromOutputs,
+  type Outgoing,
+  type StartRequest,
+  type SubmittedAnswers,
+} from "./requests.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
-import type { Command } from "./states.ts";
+import type { RunCommand } from "./states.ts";
 
 /** A caller of the proxy, who gets the upstream's response as it is. */
-export interface Onlooker {
+export interface ProxyCaller {
   /** The request, as it came. */
   call: Pick<Call, "body" | "headers">;
   /** Gets a response that is no event stream, to keep. */
@@ -38,24 +45,24 @@ export class Commands {
     this.#receipts = new Receipts(log.writer, "receipts");
   }
 
-  start(request: RunRequest, once: Attempt, onlooker?: Onlooker): Promise<Taken> {
+  start(request: StartRequest, once: IdempotencyKey, proxyCaller?: ProxyCaller): Promise<Taken> {
     return this.#receipts.once(once, ({ file, isRetry }) =>
       this.#whenFree(() => {
-        const outgoing = fromCaller(request, this.#log, this.#driver.contact, this.#vars);
+        const outgoing = fromCaller(request, this.#log, this.#driver.upstreamRun, this.#vars);
         // The first try has logged the message.
         if (isRetry && outgoing.command.type === "start" && outgoing.command.message) {
           outgoing.command = { type: "start", isCertain: true };
         }
         file();
-        return this.#send(outgoing, onlooker);
+        return this.#send(outgoing, proxyCaller);
       }),
     );
   }
 
-  submit(outputs: ToolOutputs, once: Attempt): Promise<Taken> {
+  submit(outputs: SubmittedAnswers, once: IdempotencyKey): Promise<Taken> {
     return this.#receipts.once(once, ({ file }) =>
       this.#whenFree(() => {
-        const outgoing = fromOutputs(outputs, this.#log, this.#driver.contact);
+        const outgoing = fromOutputs(outputs, this.#log, this.#driver.upstreamRun);
         file();
         return this.#send(outgoing);
       }),
@@ -66,7 +73,7 @@ export class Commands {
   async cancel(): Promise<Taken> {
     const driver = this.#driver;
     let seq = 0;
-    const give = (canWait: boolean): Command => {
+    const give = (canWait: boolean): RunCommand => {
       seq = this.#log.writer.head;
       return { type: "cancel", canWait };
     };
@@ -82,9 +89,9 @@ export class Commands {
     return { seq };
   }
 
-  ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectChoice | undefined): Promise<Ingested> {
+  ingest(body: ReadableStream<Uint8Array> | null, dialect: DialectChoice | undefined): Promise<IngestResult> {
     const [log, driver] = [this.#log, this.#driver];
-    const read = async (signal: AbortSignal): Promise<Ingested> => {
+    const read = async (signal: AbortSignal): Promise<IngestResult> => {
       log.beginResponse(dialect);
       if (log.notes.askedAfter === undefined) log.normalizer.expectContinuation();
       const reading = await readResponse(log, body, { vars: this.#vars, signal, isPulled: false });
@@ -98,8 +105,8 @@ export class Commands {
 
   /** The proxy has passed on a call that was not streamed. If it cancelled or answered the open run, that run follows. */
   async notePassedOn(pathname: string, body: Json): Promise<void> {
-    const { contact } = this.#driver;
-    const cancel = contact?.protocol.cancel?.(contact);
+    const { upstreamRun } = this.#driver;
+    const cancel = upstreamRun?.protocol.cancel?.(upstreamRun);
     if (cancel?.url.pathname === pathname) {
       this.#driver.happen({ type: "cancel", canWait: false, isTold: true });
       return;
@@ -113,7 +120,7 @@ export class Commands {
   }
 
   #whenFree<T>(then: () => T | Promise<T>): Promise<T> {
-    return this.#driver.command((canWait) => ({ type: "knock", canWait }), WAITS.closing, then);
+    return this.#driver.command((canWait) => ({ type: "check-free", canWait }), WAITS.closing, then);
   }
 
   async #until(isSo: (driver: RunDriver) => boolean): Promise<void> {
@@ -124,28 +131,28 @@ export class Commands {
   }
 
   /** Gives a command whose effect is `job`, and answers with that job's result. */
-  #perform<T>(command: Command, job: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  #perform<T>(command: RunCommand, job: (signal: AbortSignal) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) =>
       this.#driver.happen(command, (signal) => job(signal).then(resolve, reject)),
     );
   }
 
-  #send(outgoing: Outgoing, onlooker?: Onlooker): Promise<Taken> {
+  #send(outgoing: Outgoing, proxyCaller?: ProxyCaller): Promise<Taken> {
     const [log, driver] = [this.#log, this.#driver];
     const { command, answered, upstream, origin, call, dialect } = outgoing;
     const lastRunId = log.notes.latest?.id;
     return this.#perform(command, async (signal) => {
       let watcher: Watcher | undefined;
       const send = async (): Promise<ReadableStream<Uint8Array> | null> => {
-        if (!onlooker) return upstream.stream(call, signal);
-        const response = await upstream.fetch({ ...call, ...onlooker.call }, signal);
-        if (isEventStream(response)) watcher = onlooker.accepted(response, upstream.secrets);
-        else await onlooker.refused(response.clone(), upstream.secrets);
+        if (!proxyCaller) return upstream.stream(call, signal);
+        const response = await upstream.fetch({ ...call, ...proxyCaller.call }, signal);
+        if (isEventStream(response)) watcher = proxyCaller.accepted(response, upstream.secrets);
+        else await proxyCaller.refused(response.clone(), upstream.secrets);
         return upstream.streamIn(response);
       };
       const cancelLast = (runId: string) => (): Promise<unknown> =>
         atMost(WAITS.cancel, upstream.json({ method: "POST", url: extend(call.url, pathOf(runId, "cancel")) }, signal));
-      const mayBeBlocked = lastRunId && !answered && !onlooker && log.notes.dialect === "azure-agents";
+      const mayBeBlocked = lastRunId && !answered && !proxyCaller && log.notes.dialect === "azure-agents";
 
       // Open calls of the run before would make its conversation refuse this request.
       if (command.type === "start") await atMost(WAITS.check, driver.told);

@@ -1,14 +1,14 @@
 import { attempt, type Problem, RelayError } from "../../base/errors.ts";
 import type { Vars } from "../../base/settings.ts";
 import { atMost, earliest, WATCHDOG_MS } from "../../base/time.ts";
-import { askedWaitMs, isPassing, publicly } from "../upstream/exchange.ts";
+import { askedWaitMs, isTransient, publicly } from "../upstream/exchange.ts";
 import { isOwed, next } from "./life-cycle.ts";
-import { type Contact, cancelCalls, closingCalls, contactOf, describeRun, emit, tell } from "./open-run.ts";
+import { cancelCalls, closingCalls, describeRun, emit, tell, type UpstreamRun, upstreamRunOf } from "./open-run.ts";
 import { readResponse, type Watcher } from "./reading.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
 import type { KeepAlive, Source } from "./source.ts";
-import type { Command, Effect, News, RunState } from "./states.ts";
+import type { Effect, News, RunCommand, RunState } from "./states.ts";
 
 /** What the effect `send` or `read` does. Once its signal aborts, it must report nothing more. */
 export type Job = (signal: AbortSignal) => Promise<unknown>;
@@ -37,8 +37,8 @@ export class RunDriver implements Source {
     return this.#log.state.run;
   }
 
-  get contact(): Contact | undefined {
-    return contactOf(this.#log, this.#vars);
+  get upstreamRun(): UpstreamRun | undefined {
+    return upstreamRunOf(this.#log, this.#vars);
   }
 
   /** Whether the upstream still owes events. */
@@ -75,7 +75,7 @@ export class RunDriver implements Source {
   }
 
   /** Gives a command until it is taken, for which it can wait `patienceMs`. `then` follows with nothing in between. */
-  async command<T>(give: (canWait: boolean) => Command, patienceMs: number, then: () => T | Promise<T>): Promise<T> {
+  async command<T>(give: (canWait: boolean) => RunCommand, patienceMs: number, then: () => T | Promise<T>): Promise<T> {
     for (const until = Date.now() + patienceMs; !this.happen(give(Date.now() < until)); ) await this.change(until);
     return then();
   }
@@ -88,12 +88,12 @@ export class RunDriver implements Source {
   }
 
   /** Returns false for a command that is held, and throws for one that is refused. */
-  happen(what: Command | News, job?: Job): boolean {
+  happen(what: RunCommand | News, job?: Job): boolean {
     const log = this.#log;
     log.writer.assertOpen();
     this.#noticeRestart();
-    const { contact } = this;
-    const step = next(this.state, { ...what, now: Date.now(), run: describeRun(log, contact) });
+    const { upstreamRun } = this;
+    const step = next(this.state, { ...what, now: Date.now(), run: describeRun(log, upstreamRun) });
     const { state, events = [], effects = [], verdict } = step;
     if (verdict === "hold") return false;
     if (verdict) throw RelayError.from(verdict);
@@ -103,7 +103,7 @@ export class RunDriver implements Source {
       };
       log.store({ run: state }, events.length ? emitAll : undefined);
     }
-    for (const effect of effects) this.#perform(effect, contact, job);
+    for (const effect of effects) this.#perform(effect, upstreamRun, job);
     this.#changed.resolve();
     this.#changed = Promise.withResolvers();
     return true;
@@ -123,12 +123,13 @@ export class RunDriver implements Source {
     if (this.state.is !== "idle" || this.#log.notes.openAfter !== undefined) this.happen({ type: "restarted" });
   }
 
-  #perform(effect: Effect, contact: Contact | undefined, job: Job | undefined): void {
+  #perform(effect: Effect, upstreamRun: UpstreamRun | undefined, job: Job | undefined): void {
     if (effect === "hang-up") this.#task?.controller.abort();
     else if (effect === "send" || effect === "read") this.#begin(job);
-    else if (!contact) return;
-    else if (effect === "resume" || effect === "poll") this.#begin((signal) => this.#recover(contact, effect, signal));
-    else this.#tell(contact, effect);
+    else if (!upstreamRun) return;
+    else if (effect === "resume" || effect === "poll")
+      this.#begin((signal) => this.#recover(upstreamRun, effect, signal));
+    else this.#tell(upstreamRun, effect);
   }
 
   /** A request and the reading of its response share one signal, so hanging up closes the connection. */
@@ -146,18 +147,18 @@ export class RunDriver implements Source {
     this.#keepAlive(task.done);
   }
 
-  async #recover(contact: Contact, effect: "resume" | "poll", signal: AbortSignal): Promise<void> {
+  async #recover(upstreamRun: UpstreamRun, effect: "resume" | "poll", signal: AbortSignal): Promise<void> {
     const log = this.#log;
     const options = { polls: effect === "poll", isWhole: log.isWhole, signal };
-    const outcome = await attempt(() => contact.protocol.recovery?.tryOnce(contact, options));
+    const outcome = await attempt(() => upstreamRun.protocol.recovery?.tryOnce(upstreamRun, options));
     if (signal.aborted) return;
     if ("problem" in outcome) {
       const { problem } = outcome;
       const waitMs = askedWaitMs(problem);
-      this.happen({ type: "unrecovered", cause: publicly(problem), isPassing: isPassing(problem), waitMs });
+      this.happen({ type: "unrecovered", cause: publicly(problem), isTransient: isTransient(problem), waitMs });
       log.noteFailure(problem);
     } else if (outcome.value && "stream" in outcome.value) {
-      log.beginResponse(log.notes.dialect, contact.upstream.secrets);
+      log.beginResponse(log.notes.dialect, upstreamRun.upstream.secrets);
       this.happen({ type: "resumed" }, this.reading(outcome.value.stream));
     } else {
       const before = log.writer.head;
@@ -168,15 +169,15 @@ export class RunDriver implements Source {
   }
 
   /** This outlasts the state that began it: the life cycle does not wait long for an upstream. */
-  #tell(contact: Contact, effect: "tell-to-cancel" | "close-calls"): void {
-    const calls = effect === "close-calls" ? closingCalls(contact) : cancelCalls(contact);
+  #tell(upstreamRun: UpstreamRun, effect: "tell-to-cancel" | "close-calls"): void {
+    const calls = effect === "close-calls" ? closingCalls(upstreamRun) : cancelCalls(upstreamRun);
     if (calls.length === 0) return;
-    const told = tell(contact.upstream, calls);
+    const told = tell(upstreamRun.upstream, calls);
     this.told = told;
     const report = (problem: Problem | undefined): void => {
       if (this.told !== told || this.state.is !== "cancelling") return;
       const status = problem?.upstreamStatus;
-      const isRefusal = problem && status !== undefined && status !== 404 && status !== 410 && !isPassing(problem);
+      const isRefusal = problem && status !== undefined && status !== 404 && status !== 410 && !isTransient(problem);
       this.happen({ type: "told", answer: !problem ? "agreed" : isRefusal ? "refused" : "none" });
       if (problem) this.#log.noteFailure(problem);
     };

@@ -12,8 +12,8 @@ const RESTARTED = "The relay restarted while the run was streaming.";
 
 export function next(state: RunState, what: Happening): Step {
   switch (what.type) {
-    case "knock":
-      return knock(state, what);
+    case "check-free":
+      return checkFree(state, what);
     case "start":
     case "answer":
     case "ingest":
@@ -56,7 +56,7 @@ export function next(state: RunState, what: Happening): Step {
 // Commands
 
 /** A caller may react to a run's last event before the response that brought it has closed. */
-function knock(state: RunState, what: On<"knock">): Step {
+function checkFree(state: RunState, what: On<"check-free">): Step {
   if (state.is === "idle" || state.is === "waiting") return { state };
   if (state.is === "cancelling" || state.is === "checking") return { state, verdict: "hold" };
   const isClosing = (state.is === "streaming" || state.is === "ingesting") && !isOwed(what.run, answeredIn(state));
@@ -166,7 +166,7 @@ function recovering(state: In<"recovering">, what: Happening): Step {
       return follow(afterFailure(recovery, what));
     case "due":
     case "restarted": {
-      const silence = { cause: "The upstream did not answer.", isPassing: true, waitMs: 0, now: what.now };
+      const silence = { cause: "The upstream did not answer.", isTransient: true, waitMs: 0, now: what.now };
       return hangUp(isOwed(what.run, recovery.answered) ? follow(afterFailure(recovery, silence)) : rest(what));
     }
     default:

@@ -4,22 +4,22 @@ import { attempt, type Problem } from "../../base/errors.ts";
 import { lookup } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
 import { newRunId } from "../normalize/response-state.ts";
-import type { Conversation, Protocol } from "../providers/protocol.ts";
+import type { OpenRun, Protocol } from "../providers/protocol.ts";
 import { PROTOCOLS } from "../providers/protocols.ts";
 import { upstreamsIfValid } from "../upstream/config.ts";
-import { persist } from "../upstream/exchange.ts";
+import { retryTransient } from "../upstream/exchange.ts";
 import { type Call, Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
 import type { RunLog } from "./run-log.ts";
-import type { Reach, Run, ToLog } from "./states.ts";
+import type { Capabilities, Run, ToLog } from "./states.ts";
 
-export type Contact = Conversation & { protocol: Protocol };
+export type UpstreamRun = OpenRun & { protocol: Protocol };
 
 /** How long a call that nobody waits for may take, with its retries. */
 const TELLING_MS = 20_000;
 
 /** The means to act on the open run, if the relay started it. */
-export function contactOf(log: RunLog, vars: Vars): Contact | undefined {
+export function upstreamRunOf(log: RunLog, vars: Vars): UpstreamRun | undefined {
   const { origin, dialect, openAfter } = log.notes;
   // A deploy can remove or break the upstream of a run that is under way.
   const config = origin && lookup(upstreamsIfValid(vars) ?? {}, origin.upstream);
@@ -30,23 +30,23 @@ export function contactOf(log: RunLog, vars: Vars): Contact | undefined {
     upstream: new Upstream(config, vars, origin.headers),
     url: beneath(config.url, origin.path),
     run,
-    turn: log.normalizer.turns.find((turn) => turn.runId === run.id),
+    response: log.normalizer.responses.find((response) => response.runId === run.id),
   };
 }
 
-export function describeRun(log: RunLog, contact: Contact | undefined): Run {
+export function describeRun(log: RunLog, upstreamRun: UpstreamRun | undefined): Run {
   if (log.expectedRun) return { is: "unnamed" };
   const open = log.notes.openAfter === undefined ? [] : [...log.normalizer.runs.open.values()];
   if (open.length === 0) return { is: "over" };
-  const isConfirmed = contact?.protocol.confirmsCancel;
-  const reach: Reach = {
-    canRecover: contact?.protocol.recovery?.isPossible(contact) ?? false,
-    cancels: cancelCalls(contact).length === 0 ? undefined : isConfirmed ? "confirmed" : "by-call",
+  const isConfirmed = upstreamRun?.protocol.confirmsCancel;
+  const capabilities: Capabilities = {
+    canRecover: upstreamRun?.protocol.recovery?.isPossible(upstreamRun) ?? false,
+    cancels: cancelCalls(upstreamRun).length === 0 ? undefined : isConfirmed ? "confirmed" : "by-call",
     expiresAt: open.at(-1)?.expiresAt,
   };
   // Answers close a run's steps at once, but it has not moved before the next response begins.
-  const waits = contact?.turn?.waiting || open.every((run) => run.status === "requires_action");
-  return waits ? { is: "waiting", round: log.notes.round ?? 0, ...reach } : { is: "running", ...reach };
+  const waits = upstreamRun?.response?.waiting || open.every((run) => run.status === "requires_action");
+  return waits ? { is: "waiting", round: log.notes.round ?? 0, ...capabilities } : { is: "running", ...capabilities };
 }
 
 /** Turns what the life cycle wants logged into events. */
@@ -64,11 +64,11 @@ export function emit(log: RunLog, entry: ToLog): void {
   }
 }
 
-export const closingCalls = (contact: Contact | undefined): Call[] =>
-  [contact?.protocol.closeCalls?.(contact)].filter((call) => call !== undefined);
+export const closingCalls = (upstreamRun: UpstreamRun | undefined): Call[] =>
+  [upstreamRun?.protocol.closeCalls?.(upstreamRun)].filter((call) => call !== undefined);
 
-export const cancelCalls = (contact: Contact | undefined): Call[] =>
-  [contact?.protocol.cancel?.(contact), ...closingCalls(contact)].filter((call) => call !== undefined);
+export const cancelCalls = (upstreamRun: UpstreamRun | undefined): Call[] =>
+  [upstreamRun?.protocol.cancel?.(upstreamRun), ...closingCalls(upstreamRun)].filter((call) => call !== undefined);
 
 /** Makes the calls in order, in bounded time. Gives the first failure. */
 export async function tell(upstream: Upstream, calls: Call[]): Promise<Problem | undefined> {
@@ -76,7 +76,7 @@ export async function tell(upstream: Upstream, calls: Call[]): Promise<Problem |
   const timer = setTimeout(() => late.abort(), TELLING_MS);
   let failure: Problem | undefined;
   for (const call of calls) {
-    const outcome = await attempt(() => persist(() => upstream.json(call, late.signal), late.signal));
+    const outcome = await attempt(() => retryTransient(() => upstream.json(call, late.signal), late.signal));
     if ("problem" in outcome) failure ??= outcome.problem;
   }
   clearTimeout(timer);

@@ -3,7 +3,7 @@
 import { RelayError } from "../../base/errors.ts";
 import { settingsOf, type Vars } from "../../base/settings.ts";
 import { type ReadResult, readBody } from "../upstream/read-body.ts";
-import { contactOf, describeRun } from "./open-run.ts";
+import { describeRun, upstreamRunOf } from "./open-run.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
 import type { News } from "./states.ts";
@@ -14,7 +14,7 @@ export interface Watcher {
   end(isWhole: boolean): void;
 }
 
-interface Options {
+interface ResponseOptions {
   vars: Vars;
   signal: AbortSignal;
   /** The relay asked for this response, and does not wait long for its end once the upstream has said that it is done. */
@@ -22,7 +22,7 @@ interface Options {
   watcher?: Watcher;
 }
 
-export interface Reading extends ReadResult {
+export interface ResponseResult extends ReadResult {
   /** Absent if the relay hung up. */
   closed?: Extract<News, { type: "closed" }>;
 }
@@ -30,13 +30,13 @@ export interface Reading extends ReadResult {
 export async function readResponse(
   log: RunLog,
   body: ReadableStream<Uint8Array> | null,
-  options: Options,
-): Promise<Reading> {
+  options: ResponseOptions,
+): Promise<ResponseResult> {
   const { vars, signal, isPulled, watcher } = options;
   const { normalizer, tally } = log;
   const silenceMs = settingsOf(vars).UPSTREAM_SILENCE_SECONDS * 1000;
   const isDone = (): boolean => tally.lastKind === "stream.done";
-  const place = (): number | undefined => normalizer.turns.at(-1)?.sequence;
+  const place = (): number | undefined => normalizer.responses.at(-1)?.sequence;
   const startedAt = place();
   let result: ReadResult | undefined;
   try {
@@ -53,7 +53,7 @@ export async function readResponse(
   if (signal.aborted) return result;
 
   const { cut, torn } = result;
-  const run = describeRun(log, contactOf(log, vars));
+  const run = describeRun(log, upstreamRunOf(log, vars));
   log.record((out) => out.end({ final: !("canRecover" in run && run.canRecover) }));
   const early = tally.events ? "closed its response before the run ended" : "closed its response without an event";
   const cause = isPulled
@@ -65,7 +65,7 @@ export async function readResponse(
   return { ...result, closed: { type: "closed", cause, hasMoved, isWhole } };
 }
 
-export interface Ingested {
+export interface IngestResult {
   events: number;
   warnings: string[];
 }
@@ -76,7 +76,11 @@ const NO_EVENTS =
 const MALFORMED = "Bytes that are not valid UTF-8 were replaced with U+FFFD. Save the stream as UTF-8.";
 
 /** What the caller of an ingest is told of its body. */
-export function reviewIngest(log: RunLog, reading: Reading, { leavesRunOpen }: { leavesRunOpen: boolean }): Ingested {
+export function reviewIngest(
+  log: RunLog,
+  reading: ResponseResult,
+  { leavesRunOpen }: { leavesRunOpen: boolean },
+): IngestResult {
   const { cut, torn, malformed, closed } = reading;
   const { events, ofRuns, skipped, firstError } = log.tally;
   const { dialect, warnings: doubts } = log.normalizer;

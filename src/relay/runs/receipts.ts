@@ -2,7 +2,7 @@ import { attempt, type Outcome, RelayError, unwrap } from "../../base/errors.ts"
 import type { LogWriter } from "../log/writer.ts";
 import { mayHaveActed } from "../upstream/exchange.ts";
 
-export interface Attempt {
+export interface IdempotencyKey {
   key: string;
   /** A hash of the request. */
   fingerprint: string;
@@ -17,7 +17,7 @@ export interface Taken {
   continues?: string;
 }
 
-interface Receipt extends Attempt {
+interface Receipt extends IdempotencyKey {
   /** Absent while the request is on its way to the upstream. Storage format 1 has only the `seq`. */
   outcome?: Outcome<Taken | number>;
   /** The upstream refused it, so the key may be used again. */
@@ -45,7 +45,7 @@ export class Receipts {
     this.#document = document;
   }
 
-  async once(request: Attempt, work: (filing: Filing) => Taken | Promise<Taken>): Promise<Taken> {
+  async once(request: IdempotencyKey, work: (filing: Filing) => Taken | Promise<Taken>): Promise<Taken> {
     const { key, fingerprint, isFirst } = request;
     const receipt = isFirst ? undefined : this.#receipts.find((receipt) => receipt.key === key);
     const earlier = isFirst ? undefined : (this.#pending.get(key) ?? (receipt?.isFree ? undefined : receipt));
@@ -68,7 +68,11 @@ export class Receipts {
     return result;
   }
 
-  async #run(request: Attempt, isRetry: boolean, work: (filing: Filing) => Taken | Promise<Taken>): Promise<Taken> {
+  async #run(
+    request: IdempotencyKey,
+    isRetry: boolean,
+    work: (filing: Filing) => Taken | Promise<Taken>,
+  ): Promise<Taken> {
     let isOpen = false;
     const file = (taken?: Taken): void => {
       isOpen = !taken;

@@ -12,11 +12,11 @@ import { type Call, Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
 import { answersAll, checkAnswers } from "./answers.ts";
 import { userMessageOf } from "./messages.ts";
-import { type Contact, closingCalls } from "./open-run.ts";
+import { closingCalls, type UpstreamRun } from "./open-run.ts";
 import type { RunLog } from "./run-log.ts";
-import type { Answered, Command } from "./states.ts";
+import type { Answered, RunCommand } from "./states.ts";
 
-export interface RunRequest extends Origin {
+export interface StartRequest extends Origin {
   body: Json;
   /** `"if-any"` is `true` for a caller who cannot know whether the body has one. */
   message?: NewMessage | boolean | "if-any";
@@ -24,10 +24,10 @@ export interface RunRequest extends Origin {
   dialect?: DialectChoice;
 }
 
-export type ToolOutputs = Answers & { share?: boolean };
+export type SubmittedAnswers = Answers & { share?: boolean };
 
 export interface Outgoing {
-  command: Extract<Command, { type: "start" | "answer" }>;
+  command: Extract<RunCommand, { type: "start" | "answer" }>;
   answered?: Answered;
   upstream: Upstream;
   origin: Origin;
@@ -41,7 +41,12 @@ const ALWAYS_STREAMING = new Set<unknown>(["gemini", "ai-sdk", "ag-ui"]);
 export const isGeminiStream = (url: URL): boolean => /(:|%3A)streamGenerateContent$/i.test(url.pathname);
 
 /** A caller's own request. It continues the waiting run if its body answers that run's calls. */
-export function fromCaller(request: RunRequest, log: RunLog, contact: Contact | undefined, vars: Vars): Outgoing {
+export function fromCaller(
+  request: StartRequest,
+  log: RunLog,
+  upstreamRun: UpstreamRun | undefined,
+  vars: Vars,
+): Outgoing {
   const { body, message: given, dialect: fallback, ...origin } = request;
   const upstream = new Upstream(upstreamNamed(vars, origin.upstream), vars, origin.headers);
   const dialect = upstream.config.dialect ?? fallback;
@@ -69,7 +74,7 @@ export function fromCaller(request: RunRequest, log: RunLog, contact: Contact | 
   if (given === true && !message) {
     throw new RelayError("bad_request", "message: it is true, but body holds no message of the user's. Give its text.");
   }
-  const isCertain = log.notes.askedAfter !== undefined || closingCalls(contact).length > 0;
+  const isCertain = log.notes.askedAfter !== undefined || closingCalls(upstreamRun).length > 0;
   return { command: { type: "start", isCertain, message }, upstream, origin, call, dialect };
 }
 
@@ -82,18 +87,22 @@ export function answeredBy(body: Json, log: RunLog): Answered | undefined {
 }
 
 /** The request that the relay builds from tool outputs. */
-export function fromOutputs({ share, ...answers }: ToolOutputs, log: RunLog, contact: Contact | undefined): Outgoing {
+export function fromOutputs(
+  { share, ...answers }: SubmittedAnswers,
+  log: RunLog,
+  upstreamRun: UpstreamRun | undefined,
+): Outgoing {
   const { origin, dialect } = log.notes;
   const action = log.normalizer.runs.current?.action;
   if (!action) throw new RelayError("no_run", "No run is waiting for tool outputs on this stream.");
-  const call = contact?.protocol.submit?.(contact, answers, log.request);
-  if (!contact || !call || !origin) {
+  const call = upstreamRun?.protocol.submit?.(upstreamRun, answers, log.request);
+  if (!upstreamRun || !call || !origin) {
     const message =
       "The relay can continue only a provider's run that it started. Send the answers in a request of your own, on /runs, or ingest the next response.";
     throw new RelayError("not_continuable", message);
   }
   checkAnswers(action, answers);
   if (isGeminiStream(call.url)) call.url.searchParams.set("alt", "sse");
-  const answered = { answers, shared: share ?? contact.protocol.sharesOutputs ?? false };
-  return { command: { type: "answer" }, answered, upstream: contact.upstream, origin, call, dialect };
+  const answered = { answers, shared: share ?? upstreamRun.protocol.sharesOutputs ?? false };
+  return { command: { type: "answer" }, answered, upstream: upstreamRun.upstream, origin, call, dialect };
 }

@@ -137,7 +137,7 @@ export class RunLog implements FrameSink {
     const { normalizer } = this;
     work(normalizer);
     const drafts = this.#drafts.splice(0);
-    const mark = this.#interleaved ? id : normalizer.turns.at(-1)?.sequence?.toString();
+    const mark = this.#interleaved ? id : normalizer.responses.at(-1)?.sequence?.toString();
     // Each event of a frame carries the frame, unless that would multiply a large one.
     let copies = Math.max(1, Math.floor(LIMITS.eventBytes / (raw?.data.length || 1)));
     const toRecord = (draft: Draft): Recorded => ({
@@ -238,10 +238,10 @@ export class RunLog implements FrameSink {
     for (const { id, threadId, ...data } of this.isWhole ? [] : open) {
       normalizer.runs.observe({ kind: "run.in_progress", runId: id, threadId, data });
     }
-    const turn = this.#interleaved ? undefined : normalizer.turns.at(-1);
+    const response = this.#interleaved ? undefined : normalizer.responses.at(-1);
     for (const entry of this.writer.log.entries(openAfter)) {
       normalizer.runs.observe(toEvent(entry));
-      if (turn && entry.mark) turn.sequence = Number(JSON.parse(entry.mark));
+      if (response && entry.mark) response.sequence = Number(JSON.parse(entry.mark));
     }
     if (!this.isWhole) normalizer.runs.forgetContent();
     return normalizer;

@@ -1,7 +1,7 @@
 // How long the life cycle waits for what, and when recovery tries again or gives up. Pure.
 
 import { backoff, WATCHDOG_MS } from "../../base/time.ts";
-import type { Reach, Recovery, Run } from "./states.ts";
+import type { Capabilities, Recovery, Run } from "./states.ts";
 
 const MINUTE = 60_000;
 
@@ -44,10 +44,10 @@ export function afterCut(recovery: Recovery): Plan {
 
 export function afterFailure(
   earlier: Recovery,
-  { cause, isPassing, waitMs, now }: { cause: string; isPassing: boolean; waitMs: number; now: number },
+  { cause, isTransient, waitMs, now }: { cause: string; isTransient: boolean; waitMs: number; now: number },
 ): Plan {
   const failures = earlier.failures + 1;
-  if (!isPassing || failures >= MOST_FAILURES) return { cause: `${earlier.cause} Recovery failed. ${cause}` };
+  if (!isTransient || failures >= MOST_FAILURES) return { cause: `${earlier.cause} Recovery failed. ${cause}` };
   return { recovery: { ...earlier, failures }, deadline: now + waitMs + backoff(failures, 500, 30_000, luckAt(now)) };
 }
 
@@ -65,6 +65,6 @@ export function afterPoll(
   return { recovery: { cause, failures: 0, movedAt, polls: true }, deadline: now + Math.round(pause) };
 }
 
-export function expiryOf({ expiresAt }: Reach, now: number): number | undefined {
+export function expiryOf({ expiresAt }: Capabilities, now: number): number | undefined {
   return expiresAt && expiresAt < now - STALE_AFTER_MS ? now + USUAL_WAIT_MS : expiresAt;
 }

@@ -39,10 +39,13 @@ export interface Recovery {
 
 /** What the log says of the run. A `round` names one wait, and differs for the next. */
 export type Run =
-  { is: "over" } | { is: "unnamed" } | ({ is: "running" } & Reach) | ({ is: "waiting"; round: number } & Reach);
+  | { is: "over" }
+  | { is: "unnamed" }
+  | ({ is: "running" } & Capabilities)
+  | ({ is: "waiting"; round: number } & Capabilities);
 
 /** What the relay can do about a run upstream. */
-export interface Reach {
+export interface Capabilities {
   canRecover: boolean;
   /** How a cancel gets there, if closing the connection is not all: by a call, or by one that the stream confirms. */
   cancels?: "by-call" | "confirmed";
@@ -57,9 +60,9 @@ export interface Answered {
 }
 
 /** From a caller. One that `canWait` may be held, and is then given again. */
-export type Command =
+export type RunCommand =
   /** Asks whether the stream is free for one of the next three. */
-  | { type: "knock"; canWait: boolean }
+  | { type: "check-free"; canWait: boolean }
   /** With `isCertain`, a waiting run gives way at once, and not only if the upstream takes the new one. */
   | { type: "start"; isCertain: boolean; message?: UserMessage }
   | { type: "answer" }
@@ -79,14 +82,14 @@ export type News =
   | { type: "closed"; cause: string; hasMoved: boolean; isWhole: boolean }
   | { type: "resumed" }
   | { type: "polled"; hasMoved: boolean; expiresAt?: number }
-  | { type: "unrecovered"; cause: string; isPassing: boolean; waitMs: number }
+  | { type: "unrecovered"; cause: string; isTransient: boolean; waitMs: number }
   | { type: "told"; answer: "agreed" | "refused" | "none" }
   /** The caller has sent the answers upstream by a call that is not streamed. */
   | { type: "bypassed"; answered: Answered }
   | { type: "due" }
   | { type: "restarted" };
 
-export type Happening = (Command | News) & { now: number; run: Run };
+export type Happening = (RunCommand | News) & { now: number; run: Run };
 
 export type ToLog =
   /** A waiting run is superseded, and a new one is expected. */

@@ -3,7 +3,7 @@
 import type { Failure } from "../../events/types.ts";
 import type { Memory } from "../normalize/normalizer.ts";
 import type { RunProgress } from "../normalize/progress.ts";
-import type { Turn } from "../normalize/response-state.ts";
+import type { ResponseState } from "../normalize/response-state.ts";
 import type { Origin } from "../providers/protocol.ts";
 import type { DialectName } from "../providers/registry.ts";
 import type { RunState } from "./states.ts";
@@ -52,7 +52,7 @@ export interface StoredState {
 
 interface Format1 extends Pick<Notes, "origin" | "dialect" | "openAfter" | "lastError"> {
   phase: "idle" | "starting" | "streaming" | "recovering" | "waiting" | "following";
-  turns: Turn[];
+  turns: ResponseState[];
   run?: Omit<LatestRun, "startsAfter">;
   answered?: boolean;
   cancelled?: boolean;

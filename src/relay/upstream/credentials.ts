@@ -2,7 +2,7 @@ import { RelayError } from "../../base/errors.ts";
 import { obj, str } from "../../base/json.ts";
 import { readVar, type Vars } from "../../base/settings.ts";
 import type { Auth } from "./config.ts";
-import { exchange, persist, refusalOf } from "./exchange.ts";
+import { exchange, refusalOf, retryTransient } from "./exchange.ts";
 import { extend, pathOf } from "./urls.ts";
 
 export interface Credentials {
@@ -41,7 +41,7 @@ async function entraToken(auth: Entra, secret: string, renew: boolean): Promise<
   const cached = tokens.get(key);
   if (cached && !renew && Date.now() < cached.renewAt) return cached.token;
   try {
-    const { token, lifetimeMs } = await persist(() => signIn(auth, secret));
+    const { token, lifetimeMs } = await retryTransient(() => signIn(auth, secret));
     tokens.set(key, { token, renewAt: Date.now() + Math.max(lifetimeMs - RENEW_EARLY_MS, lifetimeMs / 2) });
     return token;
   } catch (error) {

@@ -90,7 +90,7 @@ export function publicly({ code, upstreamStatus }: Problem): string {
 }
 
 /** Whether the same call might succeed later. */
-export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
+export function isTransient({ code, upstreamStatus: status }: Problem): boolean {
   if (status === undefined) return code === "upstream_unreachable" || code === "upstream_auth_failed";
   return status === 408 || status === 429 || status >= 500;
 }
@@ -99,9 +99,9 @@ export function isPassing({ code, upstreamStatus: status }: Problem): boolean {
 export const askedWaitMs = ({ retryAfter = 0 }: Problem): number => Math.min(retryAfter * 1000, LONGEST_RETRY_AFTER_MS);
 
 /** Repeats a call that is safe to repeat, for as long as a caller can be kept waiting. */
-export function persist<T>(call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+export function retryTransient<T>(call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
   return retry(call, (error, failures) => {
-    if (signal?.aborted || !(error instanceof RelayError) || !isPassing(error.problem)) return undefined;
+    if (signal?.aborted || !(error instanceof RelayError) || !isTransient(error.problem)) return undefined;
     const asked = askedWaitMs(error.problem);
     return asked > LONGEST_WAIT_MS ? undefined : asked + backoff(failures, 250, LONGEST_WAIT_MS);
   });

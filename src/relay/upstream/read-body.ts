@@ -1,7 +1,7 @@
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { FrameReader, type FrameSink } from "../normalize/frame-reader.ts";
 
-export interface Reading {
+export interface ReadOptions {
   sink: FrameSink;
   signal: AbortSignal;
   /** How long the source may now be silent, in milliseconds. */
@@ -60,7 +60,7 @@ class Silence {
 }
 
 /** Reads an SSE body to its end. Only the sink's errors are thrown; the source's are the result. */
-export async function readBody(body: ReadableStream<Uint8Array> | null, reading: Reading): Promise<ReadResult> {
+export async function readBody(body: ReadableStream<Uint8Array> | null, reading: ReadOptions): Promise<ReadResult> {
   if (!body) return { torn: false, malformed: false };
   const frames = new FrameReader(reading.sink);
   const reader = body.getReader();

@@ -79,7 +79,7 @@ export class Upstream implements Peer {
   }
 
   /** The error for a JSON answer that is not what was asked for. */
-  mistook(wanted: string): RelayError {
+  unexpectedBody(wanted: string): RelayError {
     return new RelayError("upstream_error", `${this.label} did not answer with ${wanted}.`, { upstreamStatus: 200 });
   }
 

@@ -3,13 +3,17 @@ import type { TranscriptRun } from "../../events/transcript.ts";
 import type { UserMessage } from "../../events/types.ts";
 import type { Turn } from "./types.ts";
 
-type Entry = { id: string; run: TranscriptRun; message?: UserMessage };
+type HistoryItem = { id: string; run: TranscriptRun; message?: UserMessage };
 
 /** The conversation that a message continues. If its id has come before, that is the conversation up to there. */
 export function historyOf(all: TranscriptRun[], message: UserMessage): Pick<Turn, "messages" | "runs" | "threadId"> {
   // The browser chooses a message's id, which must not pass for a run's.
-  const entryOf = (run: TranscriptRun, message: UserMessage): Entry => ({ id: `user ${message.id}`, run, message });
-  const logged = all.flatMap((run, index): Entry[] => [
+  const entryOf = (run: TranscriptRun, message: UserMessage): HistoryItem => ({
+    id: `user ${message.id}`,
+    run,
+    message,
+  });
+  const logged = all.flatMap((run, index): HistoryItem[] => [
     ...(run.input ?? []).map((message) => entryOf(run, message)),
     { id: `run ${index}`, run },
   ]);

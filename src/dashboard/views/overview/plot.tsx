@@ -1,7 +1,7 @@
 import type { Signal } from "@preact/signals";
 import type { VNode } from "preact";
 import { second } from "../../model/clock.ts";
-import { type Streams, TALLY_MS, type Tally } from "../../model/streams.ts";
+import { type Streams, TALLY_MS, type Totals } from "../../model/streams.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Panel, Segments } from "../../widgets/basics.tsx";
 import { count, counted, time } from "../../widgets/format.ts";
@@ -17,7 +17,7 @@ export type Range = keyof typeof RANGES;
 const NAMES = Object.keys(RANGES) as Range[];
 const LABELS = Object.fromEntries(NAMES.map((name) => [name, name])) as Record<Range, string>;
 
-type Bar = Tally & { from: number };
+type Bar = Totals & { from: number };
 
 /** The last bar is the one that is filling up. */
 function barsOf(tallies: Streams["tallies"], range: Range, nowMs: number): Bar[] {
@@ -40,14 +40,14 @@ function rangeFor(tallies: Streams["tallies"], nowMs: number): Range {
   return NAMES.find((name) => nowMs - oldest * TALLY_MS < (RANGES[name].bars - 1) * RANGES[name].barMs) ?? "24 h";
 }
 
-const told = ({ runs, failures }: Tally): string => `${counted(runs, "run")} ended, ${count(failures)} failed`;
+const told = ({ runs, failures }: Totals): string => `${counted(runs, "run")} ended, ${count(failures)} failed`;
 
 export function Plot({ watch, chosen }: { watch: Watch<Streams>; chosen: Signal<Range | undefined> }): VNode {
   const { tallies } = watch.recording;
   const nowMs = second.value * 1000;
   const range = chosen.value ?? rangeFor(tallies, nowMs);
   const bars = barsOf(tallies, range, nowMs);
-  const sum = (name: keyof Tally): number => bars.reduce((total, bar) => total + bar[name], 0);
+  const sum = (name: keyof Totals): number => bars.reduce((total, bar) => total + bar[name], 0);
   const total = { runs: sum("runs"), failures: sum("failures") };
   const peak = Math.max(...bars.map(({ runs }) => runs));
   // One failure among a thousand runs must still be seen.

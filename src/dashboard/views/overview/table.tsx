@@ -3,11 +3,11 @@ import type { VNode } from "preact";
 import { useLayoutEffect, useMemo, useRef } from "preact/hooks";
 import { fragmentOf } from "../../model/address.ts";
 import { now, second } from "../../model/clock.ts";
-import type { RunState, StreamState } from "../../model/streams.ts";
+import type { ListedRun, StreamState } from "../../model/streams.ts";
 import { Badge } from "../../widgets/basics.tsx";
 import { ago, count, duration, time, words } from "../../widgets/format.ts";
 
-interface Props {
+interface TableProps {
   rows: StreamState[];
   latest: ReadonlyMap<string, StreamState>;
   /** The stream that was opened last. Its link gets the focus when the reader comes back. */
@@ -30,7 +30,7 @@ const COLUMNS = {
 
 const ROWS_BY_KEY: Record<string, number> = { ArrowUp: -1, ArrowDown: 1, Home: -Infinity, End: Infinity };
 
-export function StreamTable({ rows, latest, opened }: Props): VNode {
+export function StreamTable({ rows, latest, opened }: TableProps): VNode {
   const body = useRef<HTMLTableSectionElement>(null);
   const links = (): HTMLAnchorElement[] => [...(body.current?.querySelectorAll("a") ?? [])];
 
@@ -85,7 +85,7 @@ export function StreamTable({ rows, latest, opened }: Props): VNode {
   );
 }
 
-function Row({ state, opened }: { state: StreamState; opened: Props["opened"] }): VNode {
+function Row({ state, opened }: { state: StreamState; opened: TableProps["opened"] }): VNode {
   const { id, group, run, runs, tokens, lastError, updatedAt } = state;
   const error = lastError && (lastError.message || words(lastError.code)).slice(0, ERROR_CHARS);
   return useMemo(
@@ -116,7 +116,7 @@ function Row({ state, opened }: { state: StreamState; opened: Props["opened"] })
 }
 
 /** Only an open run reads the clock. */
-function Duration({ run: { startedAt, endedAt } }: { run: RunState }): VNode {
+function Duration({ run: { startedAt, endedAt } }: { run: ListedRun }): VNode {
   return <>{startedAt !== undefined && duration((endedAt ?? now.value) - startedAt)}</>;
 }
 

@@ -1,11 +1,11 @@
 import type { VNode } from "preact";
 import { type Action, needsApproval, type ToolCall } from "../../../client/index.ts";
-import { type Answers, operator } from "../../model/operator.ts";
+import { type GivenAnswers, operator } from "../../model/operator.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Checkbox, Code, Field } from "../../widgets/basics.tsx";
 import { type Fields, Form } from "../../widgets/form.tsx";
 
-interface Props {
+interface AnswerProps {
   watch: Watch;
   action: Action;
   /** Whether the upstream keeps no conversation, so that the answers must go into the whole request again. */
@@ -16,7 +16,7 @@ interface Props {
 const RESENDABLE: unknown[] = ["chat-completions", "anthropic", "gemini"];
 
 /** What a waiting run asks for and, with the key, the form that answers it. */
-export function Answer({ watch, action, resends }: Props): VNode {
+export function Answer({ watch, action, resends }: AnswerProps): VNode {
   const { toolCalls } = action;
   const signedIn = operator.value;
   // One round can hold both sorts of call.
@@ -37,8 +37,8 @@ export function Answer({ watch, action, resends }: Props): VNode {
     if (!isRelays) return note(`A new run must bring the result of ${names}.`);
   }
 
-  function answersOf(field: Fields): Answers {
-    const answers: Answers = { outputs: [], approvals: [] };
+  function answersOf(field: Fields): GivenAnswers {
+    const answers: GivenAnswers = { outputs: [], approvals: [] };
     for (const [at, call] of toolCalls.entries()) {
       const [toolCallId, given] = [call.id ?? "", field(`call-${at}`)];
       if (asksApproval(call)) answers.approvals.push({ toolCallId, approve: given === "Approve" });

@@ -3,7 +3,7 @@ import type { RelayEvent } from "../../../client/index.ts";
 import { RELAY_URL } from "../../model/address.ts";
 import { operator } from "../../model/operator.ts";
 import type { Recording } from "../../model/recording.ts";
-import { hasRun, type Row, rowsOf, type Turn } from "../../model/turns.ts";
+import { hasRun, type Row, rowsOf, type ShownRun } from "../../model/turns.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Badge, Code, Empty, Panel, SafeLink } from "../../widgets/basics.tsx";
 import { words } from "../../widgets/format.ts";
@@ -50,7 +50,7 @@ function Rows({ rows, noun }: { rows: Row[]; noun: string }): VNode {
   );
 }
 
-function Run({ turn, watch }: { turn: Turn; watch: Watch }): VNode {
+function Run({ turn, watch }: { turn: ShownRun; watch: Watch }): VNode {
   const { id, model, status, action, error, reason } = turn;
   const { before, within } = rowsOf(turn);
   return (

@@ -1,7 +1,7 @@
 import { useComputed, useSignal } from "@preact/signals";
 import type { VNode } from "preact";
 import { type Choice, choiceFor, choices, NO_UPSTREAM, remember } from "../../model/choices.ts";
-import { DIALECTS, type Dialect, isDialect, saidIn } from "../../model/dialects.ts";
+import { DIALECTS, type DialectForm, isDialect, saidIn } from "../../model/dialects.ts";
 import type { Operator } from "../../model/operator.ts";
 import type { Recording } from "../../model/recording.ts";
 import type { Watch } from "../../model/watch.ts";
@@ -22,7 +22,7 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
   if (!upstream) return <p class="panel message-box">{NO_UPSTREAM}</p>;
 
   const choice = choiceFor(upstream);
-  const dialect: Dialect | undefined = choice.dialect && DIALECTS[choice.dialect];
+  const dialect: DialectForm | undefined = choice.dialect && DIALECTS[choice.dialect];
   function choose(change: Partial<Choice>): void {
     picked.value = change.upstream ?? choice.upstream;
     remember({ ...choice, ...change });

@@ -7,12 +7,12 @@ import type { Operator } from "../../model/operator.ts";
 import { Checkbox, Field } from "../../widgets/basics.tsx";
 import { Dialog, type Fields, Form, useTask } from "../../widgets/form.tsx";
 
-interface Props {
+interface RunControlsProps {
   stream: string;
   operator: Operator;
 }
 
-export function RunControls({ stream, operator, run }: Props & { run: TranscriptRun | undefined }): VNode {
+export function RunControls({ stream, operator, run }: RunControlsProps & { run: TranscriptRun | undefined }): VNode {
   const cancelling = useTask();
   const isActive = run && !isTerminal(`run.${run.status}`);
   return (
@@ -42,7 +42,7 @@ function parseBody(text: string): unknown {
   }
 }
 
-function StartForm({ stream, operator, onStarted }: Props & { onStarted(): void }): VNode {
+function StartForm({ stream, operator, onStarted }: RunControlsProps & { onStarted(): void }): VNode {
   const { upstreams } = operator;
   const chosen = useSignal(upstreams[0]);
   if (!chosen.value) return <p>{NO_UPSTREAM}</p>;

@@ -1,7 +1,7 @@
 import type { VNode } from "preact";
 import { now } from "../../model/clock.ts";
 import type { Recording } from "../../model/recording.ts";
-import type { RunSpan, Span, StepSpan } from "../../model/timeline.ts";
+import type { RunSpan, StepSpan, TimelineSpan } from "../../model/timeline.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Badge, Empty, Panel, toneOf } from "../../widgets/basics.tsx";
 import { count, duration, time, words } from "../../widgets/format.ts";
@@ -15,7 +15,7 @@ const LOOK_BY_STEP_TYPE = new Map<string, [name: string, colour: string]>([
 ]);
 
 /** Only an open span reads the clock, so only its run renders again as time passes. */
-const endOf = ({ startedAt, endedAt }: Span): number => endedAt ?? Math.max(startedAt, now.value);
+const endOf = ({ startedAt, endedAt }: TimelineSpan): number => endedAt ?? Math.max(startedAt, now.value);
 
 export function Timeline({ watch }: { watch: Watch<Recording> }): VNode {
   const { timeline } = watch.recording;

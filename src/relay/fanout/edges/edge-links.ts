@@ -14,7 +14,7 @@ const MOST_DIRECTIONS = 128;
 /** A link this far behind is closed. Its Edge opens a new one and reads what it missed. */
 const LINK_BACKLOG_BYTES = 16 * MiB;
 
-interface Link {
+interface EdgeLink {
   /** `<region>/<number>`. */
   slot: string;
   seats: number;
@@ -27,15 +27,15 @@ export interface HubSide {
   onChange(): void;
 }
 
-const occupied = ({ counts }: Link): number => counts.sse + counts.ws;
+const occupied = ({ counts }: EdgeLink): number => counts.sse + counts.ws;
 
-/** A Hub's links to its Edges. It hands out seats, so the Edges together never pass the stream's ceiling. */
+/** A Hub's links to its Edges. It hands out capacity, so the Edges together never pass the stream's ceiling. */
 export class EdgeLinks {
   writes = 0;
   readonly #state: DurableObjectState;
   readonly #settings: Settings;
   readonly #hub: HubSide;
-  readonly #links = new Map<WebSocket, Link>();
+  readonly #links = new Map<WebSocket, EdgeLink>();
   #droppedByPastEdges = 0;
 
   constructor(state: DurableObjectState, settings: Settings, hub: HubSide) {
@@ -43,7 +43,7 @@ export class EdgeLinks {
     this.#settings = settings;
     this.#hub = hub;
     for (const socket of state.getWebSockets(TAG)) {
-      const link: Link | null = socket.deserializeAttachment();
+      const link: EdgeLink | null = socket.deserializeAttachment();
       if (link) this.#links.set(socket, link);
     }
   }
@@ -52,8 +52,8 @@ export class EdgeLinks {
     return this.#links.size;
   }
 
-  /** The seats of the Hub itself. */
-  get ownSeats(): number {
+  /** How many subscribers the Hub itself takes. */
+  get ownCapacity(): number {
     return Math.min(this.#settings.SUBSCRIBERS_PER_OBJECT, this.#settings.MAX_SUBSCRIBERS);
   }
 
@@ -71,7 +71,7 @@ export class EdgeLinks {
     const open = links.filter((link) => occupied(link) < link.seats).map((link) => link.slot);
     const isNear = (slot: string): boolean => slot.startsWith(`${region}/`);
     const taken = new Set(links.map((link) => link.slot));
-    const wanted = Math.min(MOST_DIRECTIONS, Math.ceil(this.#freeSeats / this.#settings.SUBSCRIBERS_PER_OBJECT));
+    const wanted = Math.min(MOST_DIRECTIONS, Math.ceil(this.#freeCapacity / this.#settings.SUBSCRIBERS_PER_OBJECT));
     const fresh: string[] = [];
     for (let number = 0; fresh.length < wanted; number++) {
       if (!taken.has(`${region}/${number}`)) fresh.push(`${region}/${number}`);
@@ -83,7 +83,7 @@ export class EdgeLinks {
   /** An Edge that already has subscribers is always taken back. */
   accept(slot: string, counts: Counts): Response {
     for (const [socket, link] of this.#links) if (link.slot === slot) this.#unlink(socket);
-    const link = { slot, counts, seats: Math.min(this.#settings.SUBSCRIBERS_PER_OBJECT, this.#freeSeats) };
+    const link = { slot, counts, seats: Math.min(this.#settings.SUBSCRIBERS_PER_OBJECT, this.#freeCapacity) };
     link.seats = Math.max(link.seats, occupied(link));
     if (link.seats <= 0) return new Response(null, { status: NO_ROOM });
     const { socket, response } = acceptSocket(this.#state, TAG);
@@ -127,8 +127,8 @@ export class EdgeLinks {
     this.#hub.onChange();
   }
 
-  get #freeSeats(): number {
-    const given = [...this.#links.values()].reduce((sum, link) => sum + link.seats, this.ownSeats);
+  get #freeCapacity(): number {
+    const given = [...this.#links.values()].reduce((sum, link) => sum + link.seats, this.ownCapacity);
     return this.#settings.MAX_SUBSCRIBERS - given;
   }
 

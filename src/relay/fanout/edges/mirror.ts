@@ -12,7 +12,7 @@ const MOST_FAILURES = 8;
 /** An Edge's picture of the stream. It keeps one link to the Hub, and opens another when that one fails. */
 export class Mirror {
   /** How many subscribers the Hub allows this Edge. */
-  seats = 0;
+  capacity = 0;
   readonly #fanout: Fanout;
   readonly #dial: (counts: Counts) => Promise<Response>;
   readonly #recent = new Recent();
@@ -25,7 +25,7 @@ export class Mirror {
     this.#dial = dial;
   }
 
-  /** Undefined if the Hub has no seats to give. */
+  /** Undefined if the Hub has no capacity to give. */
   connect(): Promise<HubLink | undefined> {
     this.#link ??= this.#open().then(
       (link) => {
@@ -70,7 +70,7 @@ export class Mirror {
   async #ask(after?: number, pageBytes?: number): Promise<Downward> {
     const ask = async (): Promise<Downward> => {
       const link = await this.connect();
-      if (!link) throw new Error("The Hub has no seats for this Edge.");
+      if (!link) throw new Error("The Hub has no capacity for this Edge.");
       return link.read(after, pageBytes);
     };
     return ask().catch(ask);
@@ -110,7 +110,7 @@ export class Mirror {
 
   #receive({ position, entries, replyTo, seats, end }: Downward): void {
     const live = replyTo === undefined ? entries : [];
-    this.seats = seats ?? this.seats;
+    this.capacity = seats ?? this.capacity;
     if (end) this.#fanout.endAll(end);
     if (position.epoch !== this.#fanout.position.epoch) this.#recent.clear();
     this.#recent.advance(position.head, live);

@@ -8,7 +8,7 @@ import { toBytes } from "../../../base/text.ts";
 import type { EndReason } from "../../../events/types.ts";
 import { SocketTransport } from "./socket.ts";
 import type { SseTransport } from "./sse.ts";
-import type { Memento, Payload, Transport } from "./transport.ts";
+import type { Payload, SocketAttachment, SubscriberTransport } from "./transport.ts";
 
 /** A ring costs a request, which is worth about a second of being awake. */
 const QUIET_MS = 5000;
@@ -24,7 +24,7 @@ export interface Doorway {
 }
 
 /** SSE through a response while events flow, and through the doorbell in between. */
-export class DoorbellTransport implements Transport {
+export class DoorbellTransport implements SubscriberTransport {
   readonly name = "sse";
   readonly #bell: SocketTransport;
   readonly #doorway: Doorway;
@@ -56,8 +56,8 @@ export class DoorbellTransport implements Transport {
     }
   }
 
-  remember(memento: Memento): void {
-    this.#bell.remember(memento);
+  remember(attachment: SocketAttachment): void {
+    this.#bell.remember(attachment);
   }
 
   close(reason: EndReason): void {

@@ -1,6 +1,6 @@
 import { ENDINGS } from "../../../events/endings.ts";
 import type { EndReason } from "../../../events/types.ts";
-import type { Memento, Payload, Transport } from "./transport.ts";
+import type { Payload, SocketAttachment, SubscriberTransport } from "./transport.ts";
 
 /** `bufferedAmount` is new in the runtime. Where it is missing, a slow reader cannot be told from a fast one. */
 export const unsentOn = (socket: WebSocket): number => (socket as { bufferedAmount?: number }).bufferedAmount ?? 0;
@@ -25,7 +25,7 @@ export function acceptSocket(state: DurableObjectState, tag: string): { socket: 
   return { socket, response: new Response(null, { status: 101, webSocket: client }) };
 }
 
-export class SocketTransport implements Transport {
+export class SocketTransport implements SubscriberTransport {
   readonly name = "ws";
   readonly #socket: WebSocket;
 
@@ -41,8 +41,8 @@ export class SocketTransport implements Transport {
     sendOn(this.#socket, payload);
   }
 
-  remember(memento: Memento): void {
-    this.#socket.serializeAttachment(memento);
+  remember(attachment: SocketAttachment): void {
+    this.#socket.serializeAttachment(attachment);
   }
 
   close(reason: EndReason): void {

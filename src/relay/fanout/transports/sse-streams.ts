@@ -1,11 +1,11 @@
-import { Turnstile } from "../tick-limiter.ts";
+import { TickLimiter } from "../tick-limiter.ts";
 import { HEARTBEAT_MS, SseTransport } from "./sse.ts";
 
 const WRITES_PER_TURN = 64;
 
 /** An object's open SSE responses. */
 export class SseStreams {
-  readonly turnstile = new Turnstile(WRITES_PER_TURN);
+  readonly limiter = new TickLimiter(WRITES_PER_TURN);
   readonly #drainMs: number;
   readonly #beating = new Set<SseTransport>();
   readonly #uncollected = new Map<string, Response>();
@@ -47,6 +47,6 @@ export class SseStreams {
   }
 
   #create(headers?: Record<string, string>): SseTransport {
-    return new SseTransport({ headers, turnstile: this.turnstile, drainMs: this.#drainMs });
+    return new SseTransport({ headers, limiter: this.limiter, drainMs: this.#drainMs });
   }
 }

@@ -1,8 +1,8 @@
 import { KiB } from "../../../base/limits.ts";
 import { joinBytes, toBytes } from "../../../base/text.ts";
 import { atMost } from "../../../base/time.ts";
-import type { Turnstile } from "../tick-limiter.ts";
-import type { Payload, Transport } from "./transport.ts";
+import type { TickLimiter } from "../tick-limiter.ts";
+import type { Payload, SubscriberTransport } from "./transport.ts";
 
 export const SSE_HEADERS = {
   "content-type": "text/event-stream; charset=utf-8",
@@ -21,7 +21,7 @@ const ignore = (): void => {};
 export interface SseOptions {
   headers: Record<string, string> | undefined;
   /** Shared by an object's streams. The runtime's cost for each write grows with the number that it has at once. */
-  turnstile: Turnstile;
+  limiter: TickLimiter;
   /** How long a closing client has to read what is left. */
   drainMs: number;
 }
@@ -30,7 +30,7 @@ export interface SseOptions {
  * The runtime copies what it is given, so it gets one bounded write at a time. What waits here is only a reference
  * to bytes that the whole view shares, and whatever has gathered meanwhile leaves in one write.
  */
-export class SseTransport implements Transport {
+export class SseTransport implements SubscriberTransport {
   readonly name = "sse";
   readonly response: Response;
   /** Settles when the client has left or the stream is closed. */
@@ -56,7 +56,7 @@ export class SseTransport implements Transport {
     const wasIdle = this.unsent === 0;
     this.#waiting.push(bytes);
     this.unsent += bytes.length;
-    if (wasIdle) this.#options.turnstile.admit(this.#write);
+    if (wasIdle) this.#options.limiter.admit(this.#write);
   }
 
   /** The runtime reports a closed connection only on the next write, so idle streams need heartbeats too. */
@@ -88,7 +88,7 @@ export class SseTransport implements Transport {
   readonly #written = (): void => {
     this.unsent -= this.#writing;
     this.#writing = 0;
-    if (this.unsent > 0) this.#options.turnstile.admit(this.#write);
+    if (this.unsent > 0) this.#options.limiter.admit(this.#write);
     else if (this.#isClosing) this.#writer.close().catch(ignore);
   };
 }

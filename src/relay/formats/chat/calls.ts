@@ -4,7 +4,7 @@ import { obj, str } from "../../../base/json.ts";
 import { needsApproval } from "../../../events/tool-calls.ts";
 import type { Action, ToolCall } from "../../../events/types.ts";
 
-export interface Call {
+export interface ChatCall {
   /** The upstream's id. A later call of the run may have the same. */
   id: string;
   /** Unique in the run: `id`, with `~2`, `~3` and so on for the calls that reuse it. */
@@ -39,12 +39,12 @@ export type CallNews =
 
 export interface CallsState {
   /** By step and index. */
-  byPlace: Map<string, Call>;
+  byPlace: Map<string, ChatCall>;
   /** The latest call with each id, and how many have had it. */
-  byId: Map<string, { call: Call; count: number }>;
-  unsettled: Set<Call>;
+  byId: Map<string, { call: ChatCall; count: number }>;
+  unsettled: Set<ChatCall>;
   /** Their step has completed without an output. Only what follows tells whether they were run. */
-  unsure: Set<Call>;
+  unsure: Set<ChatCall>;
 }
 
 export const noCalls = (): CallsState => ({
@@ -55,11 +55,11 @@ export const noCalls = (): CallsState => ({
 });
 
 /** An event that is not `shown` adds no content, but still moves on the calls that the reader knows. */
-export class Calls {
+export class ChatCalls {
   readonly #state: CallsState;
-  readonly #tell: (call: Call, news: CallNews) => void;
+  readonly #tell: (call: ChatCall, news: CallNews) => void;
 
-  constructor(state: CallsState, tell: (call: Call, news: CallNews) => void) {
+  constructor(state: CallsState, tell: (call: ChatCall, news: CallNews) => void) {
     this.#state = state;
     this.#tell = tell;
   }
@@ -86,7 +86,7 @@ export class Calls {
   }
 
   /** Gives those of the waiting calls that the reader knows. */
-  wait(action: Action, shown: boolean): Call[] {
+  wait(action: Action, shown: boolean): ChatCall[] {
     const unsettled = Map.groupBy(this.#state.unsettled, (call) => call.id);
     const listed = Map.groupBy(action.toolCalls, (whole) => whole.id);
     const waiting = action.toolCalls.flatMap((whole) => {
@@ -126,7 +126,7 @@ export class Calls {
     }
   }
 
-  #find(stepId: string, given: ToolCall, isWhole: boolean): Call | undefined {
+  #find(stepId: string, given: ToolCall, isWhole: boolean): ChatCall | undefined {
     const place = placeOf(stepId, given);
     const placed = this.#state.byPlace.get(place);
     if (placed && (!given.id || [placed.id, placed.alias].includes(given.id) || placed.id === place)) return placed;
@@ -142,14 +142,14 @@ export class Calls {
     return call;
   }
 
-  #start(given: ToolCall, stepId?: string): Call {
+  #start(given: ToolCall, stepId?: string): ChatCall {
     const { byId, byPlace, unsettled } = this.#state;
     const id = given.id || placeOf(stepId, given);
     const earlier = byId.get(id);
     const count = (earlier?.count ?? 0) + 1;
     const isTwin = earlier !== undefined && !earlier.call.settled && !earlier.call.needs;
     const key = count === 1 ? id : `${id}~${count}`;
-    const call: Call = { id, key, isTwin, name: given.name ?? given.type, stepId, arguments: "" };
+    const call: ChatCall = { id, key, isTwin, name: given.name ?? given.type, stepId, arguments: "" };
     byId.set(id, { call, count });
     if (stepId !== undefined) byPlace.set(placeOf(stepId, given), call);
     unsettled.add(call);
@@ -157,39 +157,39 @@ export class Calls {
     return call;
   }
 
-  #append(call: Call, name: string | undefined, text = ""): void {
+  #append(call: ChatCall, name: string | undefined, text = ""): void {
     call.name = name ?? call.name;
     call.arguments += text;
     if (text) this.#tell(call, { is: "extended", text });
   }
 
   /** Tells what the fragments left out of the whole call. */
-  #restate(call: Call, { name, arguments: whole }: ToolCall): void {
+  #restate(call: ChatCall, { name, arguments: whole }: ToolCall): void {
     if (call.hasInput) return;
     this.#append(call, name, whole?.startsWith(call.arguments) ? whole.slice(call.arguments.length) : "");
     call.arguments = whole || call.arguments;
   }
 
-  #ready(call: Call): void {
+  #ready(call: ChatCall): void {
     if (call.hasInput) return;
     call.hasInput = true;
     this.#tell(call, { is: "ready" });
   }
 
-  #learn(call: Call, { output, details, approved }: ToolCall): void {
+  #learn(call: ChatCall, { output, details, approved }: ToolCall): void {
     if (call.settled === "final") return;
     call.result = { output: output ?? call.result?.output, details: details ?? call.result?.details };
     if (approved !== undefined) this.#decide(call, approved);
   }
 
-  #ask(call: Call): void {
+  #ask(call: ChatCall): void {
     if (call.needs === "approval") return;
     call.needs = "approval";
     this.#ready(call);
     this.#tell(call, { is: "asked" });
   }
 
-  #decide(call: Call, approved: boolean): void {
+  #decide(call: ChatCall, approved: boolean): void {
     if (call.approved !== undefined) return;
     this.#ask(call);
     call.approved = approved;
@@ -197,7 +197,7 @@ export class Calls {
     if (!approved) this.#settle(call, { is: "denied" });
   }
 
-  #complete(call: Call): void {
+  #complete(call: ChatCall): void {
     const hasOutput = call.result?.output !== undefined;
     if (call.settled === "final" || (call.settled && !hasOutput)) return;
     if (isUndecided(call)) this.#decide(call, true);
@@ -206,12 +206,12 @@ export class Calls {
   }
 
   /** A call that was never approved was never run, which a client can only show as denied. */
-  #fail(call: Call, why: string): void {
+  #fail(call: ChatCall, why: string): void {
     if (isUndecided(call)) this.#decide(call, false);
     else this.#settle(call, { is: "failed", why });
   }
 
-  #settle(call: Call, news?: CallNews): void {
+  #settle(call: ChatCall, news?: CallNews): void {
     if (call.settled === "final") return;
     if (news) this.#tell(call, news);
     Object.assign(call, { settled: "final", arguments: "", result: undefined });
@@ -222,4 +222,4 @@ export class Calls {
 
 const placeOf = (stepId: string | undefined, { index }: ToolCall): string => `${stepId ?? "action"}/${index}`;
 
-const isUndecided = (call: Call): boolean => call.needs === "approval" && call.approved === undefined;
+const isUndecided = (call: ChatCall): boolean => call.needs === "approval" && call.approved === undefined;

@@ -4,7 +4,7 @@ import type { Filter } from "../../../events/filter.ts";
 import type { Notice, UserMessage } from "../../../events/types.ts";
 import type { Format } from "../format.ts";
 import { exactEvent, isInScope } from "../select.ts";
-import type { Chunk, RunState, RunWriter, WriterOptions } from "./run-writer.ts";
+import type { Chunk, RunWriter, WriterOptions, WriterState } from "./run-writer.ts";
 
 /** Does with one run's chunks what the library's client does. */
 export interface MessageBuilder {
@@ -13,7 +13,7 @@ export interface MessageBuilder {
 }
 
 export interface ChatProtocol extends Pick<Format, "parameter" | "headers"> {
-  Writer: new (filter: Filter, options: WriterOptions, state?: RunState) => RunWriter;
+  Writer: new (filter: Filter, options: WriterOptions, state?: WriterState) => RunWriter;
   Builder: new () => MessageBuilder;
   userMessage(message: UserMessage): object;
   notice(notice: Notice): string;
@@ -37,7 +37,7 @@ export function chatFormat(protocol: ChatProtocol): Format {
     notice,
     encode(entries, { view, state }) {
       const { seen = 0, openedAt = 0, startsAfter = 0 } = view;
-      const writer = new Writer(view.filter, view, structuredClone(state as RunState | undefined));
+      const writer = new Writer(view.filter, view, structuredClone(state as WriterState | undefined));
       const inScope = entries.filter(
         (entry) => isInScope(entry, view) && (entry.seq > startsAfter || entry.kind === "user.message"),
       );

@@ -13,7 +13,7 @@ import {
   type RunData,
 } from "../../../events/types.ts";
 import type { View } from "../view.ts";
-import { type Call, type CallNews, Calls, type CallsState, noCalls } from "./calls.ts";
+import { type CallNews, type CallsState, type ChatCall, ChatCalls, noCalls } from "./calls.ts";
 
 export type Chunk = { type: string } & Record<string, unknown>;
 
@@ -25,7 +25,7 @@ export type WriterOptions = Partial<
 
 export interface Wait {
   seq: number;
-  calls: Call[];
+  calls: ChatCall[];
   /** An AG-UI upstream's own questions, which need not be about a call. */
   interrupts?: Interrupt[];
   /** A response ends here, unless the log already holds what followed. */
@@ -36,10 +36,10 @@ export interface Wait {
 }
 
 /** How a response ends. What the reader may not see of the run's data is left out. */
-export type Outcome = Partial<RunData> & { status: string; waiting?: Call[]; interrupts?: Interrupt[] };
+export type ResponseEnd = Partial<RunData> & { status: string; waiting?: ChatCall[]; interrupts?: Interrupt[] };
 
 /** Plain data, so that it can be cloned. */
-export interface RunState {
+export interface WriterState {
   run?: { runId: string; threadId?: string };
   /** The run before, whose stragglers start nothing. */
   endedId?: string;
@@ -50,12 +50,12 @@ export interface RunState {
   calls: CallsState;
   wait?: Wait;
   /** The waiting calls whose outputs came from this reader. */
-  answered?: Set<Call>;
+  answered?: Set<ChatCall>;
   /** Events that came before the run, which has to be announced first. */
   held: { kind: string; json: string }[];
 }
 
-const blank = (): RunState => ({ prose: new Map(), sources: new Set(), calls: noCalls(), held: [] });
+const blank = (): WriterState => ({ prose: new Map(), sources: new Set(), calls: noCalls(), held: [] });
 
 const DELTA_FIELDS = ["delta", "inputTextDelta"];
 
@@ -72,13 +72,13 @@ const ASIDES = /^(stream\.error$|user\.|app\.|unknown\.)/;
  */
 export abstract class RunWriter {
   readonly chunks: Chunk[] = [];
-  state: RunState;
+  state: WriterState;
   ended = false;
   protected readonly options: WriterOptions;
   readonly #filter: Filter;
   #isSilent = false;
 
-  constructor(filter: Filter, options: WriterOptions = {}, state: RunState = blank()) {
+  constructor(filter: Filter, options: WriterOptions = {}, state: WriterState = blank()) {
     this.#filter = filter;
     this.options = options;
     this.state = state;
@@ -91,12 +91,12 @@ export abstract class RunWriter {
   protected abstract prose(type: Prose, id: string, phase: "start" | "end"): void;
   protected abstract delta(type: Prose, id: string, text: string): void;
   protected abstract cite(id: string, citation: Citation): void;
-  protected abstract chunkOf(call: Call, news: CallNews): Chunk | undefined;
+  protected abstract chunkOf(call: ChatCall, news: CallNews): Chunk | undefined;
   /** An `app.*` event of the run. */
   protected abstract data(name: string, value: unknown): void;
   /** Something that is no part of the answer: a notice, a user's message, an error or an unknown event. */
   protected abstract aside(kind: string, value: unknown): void;
-  protected abstract finish(outcome: Outcome): void;
+  protected abstract finish(outcome: ResponseEnd): void;
 
   write(event: RelayEvent): void {
     if (this.ended) return;
@@ -122,7 +122,7 @@ export abstract class RunWriter {
   endIfWaiting(): void {
     const { wait } = this.state;
     if (this.ended || !wait?.endsResponse || wait.seq <= (this.options.seen ?? 0)) return;
-    const isAsked = (call: Call): boolean =>
+    const isAsked = (call: ChatCall): boolean =>
       !this.options.readerTools || call.needs === "approval" || this.isReaders(call);
     this.finish({ status: "requires_action", waiting: wait.calls.filter(isAsked), interrupts: wait.interrupts });
     this.ended = true;
@@ -139,13 +139,13 @@ export abstract class RunWriter {
   }
 
   /** Whether the reader runs this call, should the run wait for its output. */
-  protected isReaders({ name }: Call): boolean {
+  protected isReaders({ name }: ChatCall): boolean {
     const { untilAction = false, readerTools = [] } = this.options;
     return untilAction || readerTools.includes(name);
   }
 
-  get #calls(): Calls {
-    return new Calls(this.state.calls, (call, news) => this.emit(this.chunkOf(call, news)));
+  get #calls(): ChatCalls {
+    return new ChatCalls(this.state.calls, (call, news) => this.emit(this.chunkOf(call, news)));
   }
 
   /** The run is the latest that began before the reader's cursor if that is still going, and else the next. */

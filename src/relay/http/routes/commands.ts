@@ -3,14 +3,14 @@ import { type Outcome, RelayError, unwrap } from "../../../base/errors.ts";
 import { toPortable } from "../../../base/json.ts";
 import { described } from "../../../base/validate.ts";
 import { toRequest } from "../../objects/calls.ts";
-import type { Accepted, Hub } from "../../objects/hub.ts";
+import type { CommandResult, Hub } from "../../objects/hub.ts";
 import { STATUS } from "../../objects/status.ts";
 import { DIALECT_CHOICES } from "../../providers/registry.ts";
 import { EVENTS, RUN, TOOL_OUTPUTS, toPublications } from "../../runs/command-bodies.ts";
 import { publicly } from "../../upstream/exchange.ts";
 import { ANSWER_QUERY, prepareAnswer } from "../answer.ts";
 import { hasKey } from "../auth.ts";
-import { attemptOf, ONCE } from "../idempotency.ts";
+import { idempotencyOf, ONCE } from "../idempotency.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 
@@ -25,7 +25,7 @@ const STREAMED = { description: "With `format`: the run, from this command on.",
 async function give(
   c: RelayContext,
   stream: string,
-  command: (hub: DurableObjectStub<Hub>) => Promise<Accepted>,
+  command: (hub: DurableObjectStub<Hub>) => Promise<CommandResult>,
   query?: v.InferOutput<typeof ANSWER_QUERY>,
 ): Promise<Response> {
   const answer = query && (await prepareAnswer(c, stream, query));
@@ -55,7 +55,7 @@ export const commands = [
       202: { description: "The upstream has answered, and the run is streaming.", schema: ACCEPTED },
     },
     async handle(c, { stream, query, body }) {
-      const once = await attemptOf(c, body);
+      const once = await idempotencyOf(c, body);
       return give(c, stream, (hub) => hub.start(toPortable(body), once), query);
     },
   }),
@@ -74,7 +74,7 @@ export const commands = [
       if ((body.outputs.length || body.share) && !hasKey(c)) {
         throw new RelayError("forbidden", "A token can send only approvals. Outputs need the API key.");
       }
-      const once = await attemptOf(c, body);
+      const once = await idempotencyOf(c, body);
       return give(c, stream, (hub) => hub.submit(toPortable(body), once), query);
     },
   }),
@@ -99,7 +99,7 @@ export const commands = [
     body: EVENTS,
     replies: { 202: { description: "The events are stored.", schema: ACCEPTED } },
     async handle(c, { stream, body }) {
-      const [events, once] = [toPortable(toPublications(body)), await attemptOf(c, body)];
+      const [events, once] = [toPortable(toPublications(body)), await idempotencyOf(c, body)];
       return give(c, stream, (hub) => hub.publish(events, once));
     },
   }),

@@ -5,7 +5,7 @@ import { LIMITS, MiB } from "../../../base/limits.ts";
 import { joinBytes, toBytes, toText } from "../../../base/text.ts";
 import { toRequest } from "../../objects/calls.ts";
 import { PROBLEM_HEADER } from "../../objects/proxied.ts";
-import type { Attempt } from "../../runs/receipts.ts";
+import type { IdempotencyKey } from "../../runs/receipts.ts";
 import { isGeminiStream } from "../../runs/requests.ts";
 import { upstreamNamed } from "../../upstream/config.ts";
 import { isUndelivered } from "../../upstream/exchange.ts";
@@ -41,7 +41,7 @@ export const proxy = operation({
     if (method === "POST" && (json.stream === true || (isGeminiStream(url) && url.searchParams.get("alt") === "sse"))) {
       const message = /^(true|1)$/i.test(headers.get("relay-message") ?? "") && "if-any";
       const run = { upstream: config.name, path, headers: api, message, dialect: "auto" } as const;
-      const call = { type: "proxy", run, headers: request, once: await attemptOf(c, url, bytes) } as const;
+      const call = { type: "proxy", run, headers: request, once: await idempotencyOf(c, url, bytes) } as const;
       return neverRetried(await relay(c, stream, toRequest(call, bytes)));
     }
     const upstream = new Upstream(config, c.env, api);
@@ -78,7 +78,7 @@ async function readCall(c: RelayContext): Promise<{ bytes: Uint8Array; json: Jso
 }
 
 /** The SDKs send no Idempotency-Key. Azure's repeats its request id in a retry, and the others count their retries. */
-async function attemptOf(c: RelayContext, url: URL, bytes: Uint8Array): Promise<Attempt> {
+async function idempotencyOf(c: RelayContext, url: URL, bytes: Uint8Array): Promise<IdempotencyKey> {
   const fingerprint = await fingerprintOf(joinBytes([toBytes(url.href), bytes]));
   const key = idempotencyKeyOf(c);
   if (key) return { key, fingerprint };

@@ -24,7 +24,7 @@ const ITEMS = v.optional(v.array(v.looseObject({ id: v.string() })));
 /** The Hub's text is handed on unparsed, so that large integers keep their digits. */
 async function readJsonOf(c: RelayContext, stream: string, request: ReadRequest): Promise<Response> {
   const json = await withRetry(() => c.env.HUB.getByName(stream).read(request));
-  const warnings = request.subscription.slips?.map(({ message }) => message) ?? [];
+  const warnings = request.subscription.queryWarnings?.map(({ message }) => message) ?? [];
   const body = warnings.length ? `${json.slice(0, -1)},"warnings":${JSON.stringify(warnings)}}` : json;
   return c.body(body, 200, { "content-type": "application/json", "cache-control": "no-store" });
 }

@@ -1,11 +1,11 @@
 import { id, int, isObject, type Json, list, lookup, str } from "../../../base/json.ts";
 import type { Interrupt, Usage } from "../../../events/types.ts";
 import { appKind } from "../../../events/wire-names.ts";
-import { type Dialect, DONE, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
-import { composerOf, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { builderOf, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";
-import type { CallSlot, Turn } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { without } from "../../normalize/scrub.ts";
 import { asText, defined, sumUsage } from "../../normalize/shapes.ts";
 
@@ -34,37 +34,37 @@ const stateOf = perResponse(() => ({
   snapshotText: undefined as string | undefined,
 }));
 
-type Reader = (event: Json, composer: Composer, frame: Frame) => void;
+type EventReader = (event: Json, builder: RunBuilder, frame: Frame) => void;
 
-const reason: Reader = (event, composer) => {
-  const state = stateOf(composer);
+const reason: EventReader = (event, builder) => {
+  const state = stateOf(builder);
   if (event.messageId && event.messageId !== state.reasoningId) state.reasoningParts++;
   state.reasoningId = event.messageId ?? state.reasoningId;
-  composer.reason(0, state.reasoningParts, str(event.delta));
+  builder.reason(0, state.reasoningParts, str(event.delta));
 };
 
-const READERS: Record<string, Reader> = {
+const READERS: Record<string, EventReader> = {
   RUN_STARTED: () => {},
-  RUN_FINISHED: (_, composer, frame) => finish(exactly(frame).body, composer),
+  RUN_FINISHED: (_, builder, frame) => finish(withExactIntegers(frame).body, builder),
 
-  TEXT_MESSAGE_START(event, composer, frame) {
-    startMessage(id(event.messageId), event.role, true, composer);
-    write(id(event.messageId), undefined, composer, frame);
+  TEXT_MESSAGE_START(event, builder, frame) {
+    startMessage(id(event.messageId), event.role, true, builder);
+    write(id(event.messageId), undefined, builder, frame);
   },
-  TEXT_MESSAGE_CONTENT: (event, composer, frame) => write(id(event.messageId), event.delta, composer, frame),
+  TEXT_MESSAGE_CONTENT: (event, builder, frame) => write(id(event.messageId), event.delta, builder, frame),
   TEXT_MESSAGE_END: (event, { messages }) => messages.close(id(event.messageId) ?? ""),
-  TEXT_MESSAGE_CHUNK(event, composer, frame) {
-    const { turn } = composer;
-    turn.chunkId = id(event.messageId) ?? turn.chunkId;
-    if (event.messageId) startMessage(turn.chunkId, event.role, false, composer);
-    write(turn.chunkId, event.delta, composer, frame);
+  TEXT_MESSAGE_CHUNK(event, builder, frame) {
+    const { response } = builder;
+    response.chunkId = id(event.messageId) ?? response.chunkId;
+    if (event.messageId) startMessage(response.chunkId, event.role, false, builder);
+    write(response.chunkId, event.delta, builder, frame);
   },
 
   REASONING_MESSAGE_CONTENT: reason,
   REASONING_MESSAGE_CHUNK: reason,
   THINKING_TEXT_MESSAGE_CONTENT: reason,
 
-  TOOL_CALL_START: (event, composer) => startCall(event, composer),
+  TOOL_CALL_START: (event, builder) => startCall(event, builder),
   TOOL_CALL_ARGS(event, { calls, out }, frame) {
     const slot = calls.withId(id(event.toolCallId));
     if (slot) calls.append(slot, str(event.delta));
@@ -74,19 +74,19 @@ const READERS: Record<string, Reader> = {
     const slot = calls.withId(id(event.toolCallId));
     if (slot) calls.endArguments(slot);
   },
-  TOOL_CALL_CHUNK(event, composer) {
-    const slot = event.toolCallId ? startCall(event, composer) : composer.turn.calls.at(-1);
-    if (slot) composer.calls.append(slot, str(event.delta));
+  TOOL_CALL_CHUNK(event, builder) {
+    const slot = event.toolCallId ? startCall(event, builder) : builder.response.calls.at(-1);
+    if (slot) builder.calls.append(slot, str(event.delta));
   },
   TOOL_CALL_RESULT(event, { calls, out }, frame) {
     const slot = calls.withId(id(event.toolCallId));
-    if (slot) calls.resolve(slot, { output: asText(exactly(frame).body.content) ?? "" });
+    if (slot) calls.resolve(slot, { output: asText(withExactIntegers(frame).body.content) ?? "" });
     else passOn(frame, out);
   },
 };
 
-export const agUi: Dialect = {
-  onRequest: true,
+export const agUi: Decoder = {
+  optIn: true,
   recognises: ({ body }) => TELLING_TYPE.test(str(body.type) ?? ""),
 
   decode(frame, out) {
@@ -94,9 +94,9 @@ export const agUi: Dialect = {
     const type = str(body.type) ?? "";
     const read = lookup(READERS, type);
     const appField = read ? undefined : lookup(APP_FIELD_BY_TYPE, type);
-    if (read) read(body, composerFor(body, out), frame);
+    if (read) read(body, builderFor(body, out), frame);
     else if (appField) {
-      const data = without(exactly(frame).body[appField] ?? null, (_key, value) => isInstruction(value));
+      const data = without(withExactIntegers(frame).body[appField] ?? null, (_key, value) => isInstruction(value));
       out.emit({ kind: appKind(id(body.name) ?? type), data: isInstruction(data) ? null : data });
     } else if (type === "RUN_ERROR") fail({ code: body.code, message: body.message }, ownerOf(body, out), out);
     else if (!type.startsWith("SUBAGENT") && isError(frame)) fail(frame.payload, streaming(out), out);
@@ -105,84 +105,91 @@ export const agUi: Dialect = {
   },
 };
 
-function composerFor(event: Json, out: Output): Composer {
+function builderFor(event: Json, out: DecodeContext): RunBuilder {
   const current = ownerOf(event, out);
   const responseId = id(event.runId);
-  if (current && (event.type !== "RUN_STARTED" || current.turn.responseId === responseId)) return current;
-  if (current && !out.interleaved) giveWay(current, (composer) => composer.finish());
+  if (current && (event.type !== "RUN_STARTED" || current.response.responseId === responseId)) return current;
+  if (current && !out.interleaved) giveWay(current, (builder) => builder.finish());
   const threadId = id(event.threadId);
   // In a feed nobody says that a continuation is due, so the thread has to.
-  const follows = (turn: Turn): true | undefined =>
-    turn.responseId === event.parentRunId || (out.interleaved && threadId && turn.threadId === threadId) || undefined;
+  const follows = (response: ResponseState): true | undefined =>
+    response.responseId === event.parentRunId ||
+    (out.interleaved && threadId && response.threadId === threadId) ||
+    undefined;
   return startResponse(out, { responseId, threadId, follows, echoesOutputs: true });
 }
 
 /** Most events name no run. Among several, a message or call that is known tells which. */
-function ownerOf({ runId, messageId, toolCallId }: Json, out: Output): Composer | undefined {
-  if (out.turns.length <= 1) return streaming(out);
-  const holds = (turn: Turn): boolean =>
-    turn.responseId === runId ||
-    turn.calls.some((slot) => slot.id !== undefined && slot.id === toolCallId) ||
-    Boolean(turn.roles?.some(([known]) => known === messageId)) ||
-    composerOf(out, turn).messages.has(id(messageId) ?? "/");
+function ownerOf({ runId, messageId, toolCallId }: Json, out: DecodeContext): RunBuilder | undefined {
+  if (out.responses.length <= 1) return streaming(out);
+  const holds = (response: ResponseState): boolean =>
+    response.responseId === runId ||
+    response.calls.some((slot) => slot.id !== undefined && slot.id === toolCallId) ||
+    Boolean(response.roles?.some(([known]) => known === messageId)) ||
+    builderOf(out, response).messages.has(id(messageId) ?? "/");
   return streaming(out, holds) ?? streaming(out);
 }
 
-function startMessage(messageId: string | undefined, role: unknown, held: boolean, { turn, messages }: Composer): void {
+function startMessage(
+  messageId: string | undefined,
+  role: unknown,
+  held: boolean,
+  { response, messages }: RunBuilder,
+): void {
   if (!messageId) return;
-  const isKnown = turn.roles?.some(([known]) => known === messageId);
+  const isKnown = response.roles?.some(([known]) => known === messageId);
   if (!id(role) || role === "assistant") {
     // Only the first chunk of a message has to name its role.
-    if (isKnown && (held || role)) turn.roles = turn.roles?.filter(([known]) => known !== messageId);
+    if (isKnown && (held || role)) response.roles = response.roles?.filter(([known]) => known !== messageId);
     else if (isKnown) return;
     messages.announce(messageId, { messageId, held });
-  } else if (!isKnown) turn.roles = [...(turn.roles ?? []).slice(-MOST_ROLES), [messageId, id(role) ?? ""]];
+  } else if (!isKnown) response.roles = [...(response.roles ?? []).slice(-MOST_ROLES), [messageId, id(role) ?? ""]];
 }
 
 /** Only the assistant's text is the run's. Instructions are dropped, and what others say is passed on. */
-function write(messageId: string | undefined, text: unknown, composer: Composer, frame: Frame): void {
-  const role = composer.turn.roles?.find(([known]) => known === messageId)?.[1];
+function write(messageId: string | undefined, text: unknown, builder: RunBuilder, frame: Frame): void {
+  const role = builder.response.roles?.find(([known]) => known === messageId)?.[1];
   if (role === undefined) {
-    composer.messages.write(0, { index: 0, text: str(text) }, messageId);
-    if (text) stateOf(composer).hasSpoken = true;
-  } else if (!isInstructing(role)) passOn(frame, composer.out);
+    builder.messages.write(0, { index: 0, text: str(text) }, messageId);
+    if (text) stateOf(builder).hasSpoken = true;
+  } else if (!isInstructing(role)) passOn(frame, builder.out);
 }
 
 /** A continuation may announce an interrupted call again. Any other call with a used id is a new one. */
-function startCall(event: Json, { calls }: Composer): CallSlot {
+function startCall(event: Json, { calls }: RunBuilder): CallSlot {
   const known = calls.withId(id(event.toolCallId));
   if (known && !known.hasOutput && (!calls.isEarlier(known) || known.needsApproval)) return known;
   const call = { id: id(event.toolCallId), type: "function", name: id(event.toolCallName), arguments: "" };
   return calls.start(0, "", call, true);
 }
 
-function noteSnapshot(last: Json | undefined, composer: Composer | undefined): void {
-  if (!composer) return;
-  const isNew = last?.role === "assistant" && !composer.steps.run?.messages.has(id(last.id) ?? "");
-  stateOf(composer).snapshotText = isNew ? str(last.content) : undefined;
+function noteSnapshot(last: Json | undefined, builder: RunBuilder | undefined): void {
+  if (!builder) return;
+  const isNew = last?.role === "assistant" && !builder.steps.run?.messages.has(id(last.id) ?? "");
+  stateOf(builder).snapshotText = isNew ? str(last.content) : undefined;
 }
 
-function finish({ outcome: given, usage, result }: Json, composer: Composer): void {
-  const { calls, turn, out } = composer;
+function finish({ outcome: given, usage, result }: Json, builder: RunBuilder): void {
+  const { calls, response, out } = builder;
   const outcome = isObject(given) ? given : { type: given };
-  const { hasSpoken, snapshotText } = stateOf(composer);
+  const { hasSpoken, snapshotText } = stateOf(builder);
   // An agent that does not stream tells its answer only in a snapshot.
-  if (!hasSpoken) composer.messages.write(0, { index: 0, text: snapshotText });
+  if (!hasSpoken) builder.messages.write(0, { index: 0, text: snapshotText });
   if (result !== undefined && result !== null)
     passOnPart("RUN_FINISHED", redacted({ type: "RUN_FINISHED", result }), out);
 
   const pending = outcome.pendingToolCallIds;
-  for (const slot of turn.calls) if (Array.isArray(pending) && !pending.includes(slot.id)) calls.resolve(slot);
+  for (const slot of response.calls) if (Array.isArray(pending) && !pending.includes(slot.id)) calls.resolve(slot);
   const interrupts = outcome.type === "interrupt" ? list(outcome.interrupts).map(readInterrupt) : undefined;
   for (const { toolCallId } of interrupts ?? []) {
-    const slot = turn.calls.findLast((slot) => toolCallId && slot.id === toolCallId);
+    const slot = response.calls.findLast((slot) => toolCallId && slot.id === toolCallId);
     if (!slot) continue;
     calls.extend(slot, { needsApproval: true });
     slot.waits = true;
   }
-  if (outcome.type === "cancelled") composer.endAs({ status: "cancelled" });
-  composer.usage = list([usage].flat()).map(readUsage).reduce<Usage | undefined>(sumUsage, undefined);
-  composer.finish({ interrupts });
+  if (outcome.type === "cancelled") builder.endAs({ status: "cancelled" });
+  builder.usage = list([usage].flat()).map(readUsage).reduce<Usage | undefined>(sumUsage, undefined);
+  builder.finish({ interrupts });
   reportDone(out);
 }
 
@@ -201,22 +208,22 @@ function readUsage(counts: Json): Usage {
   return { inputTokens, outputTokens, totalTokens: int(counts.totalTokens) ?? inputTokens + outputTokens };
 }
 
-function fail(cause: unknown, composer: Composer | undefined, out: Output): void {
+function fail(cause: unknown, builder: RunBuilder | undefined, out: DecodeContext): void {
   const error = reportError(cause, out);
-  composer?.endAs({ status: "failed", error });
-  composer?.finish();
-  if (composer) reportDone(out);
+  builder?.endAs({ status: "failed", error });
+  builder?.finish();
+  if (builder) reportDone(out);
 }
 
 const redacted = <T>(value: T): T =>
   without(value, (key, child) => key === "rawEvent" || key === "input" || isInstruction(child));
 
 /** A `RAW` event is the framework's own and may quote its prompts, so only subscribers with `raw` get that. */
-function passOn(frame: Frame, out: Output): void {
+function passOn(frame: Frame, out: DecodeContext): void {
   const { type, source } = frame.body;
   passOnPart(
     str(type) ?? frame.name,
-    type === "RAW" ? defined({ type, source: id(source) }) : redacted(exactly(frame).payload),
+    type === "RAW" ? defined({ type, source: id(source) }) : redacted(withExactIntegers(frame).payload),
     out,
   );
 }

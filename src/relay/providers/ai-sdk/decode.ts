@@ -3,12 +3,12 @@
 import { id, type Json, lookup, str } from "../../../base/json.ts";
 import type { ToolCall } from "../../../events/types.ts";
 import { appKind } from "../../../events/wire-names.ts";
-import { type Dialect, DONE, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";
-import type { CallSlot, Turn } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, defined, fileAt, readCitation } from "../../normalize/shapes.ts";
 
 /** Types that no other format has. `start` is one only with no fields but its own. */
@@ -21,21 +21,21 @@ const RESET =
 
 const stateOf = perResponse(() => ({ reasoningParts: 0 }));
 
-type Reader = (chunk: Json, composer: Composer, frame: Frame) => void;
+type ChunkReader = (chunk: Json, builder: RunBuilder, frame: Frame) => void;
 
 const keyOf = (chunk: Json): string => `text/${id(chunk.id)}`;
 
 /** For a chunk about a call. If the call was in a response that the relay has not seen, the chunk is passed on. */
 const ofCall =
-  (read: (chunk: Json, slot: CallSlot, composer: Composer) => void): Reader =>
-  (chunk, composer, frame) => {
-    const { calls } = composer;
+  (read: (chunk: Json, slot: CallSlot, builder: RunBuilder) => void): ChunkReader =>
+  (chunk, builder, frame) => {
+    const { calls } = builder;
     const approvalId = chunk.type === "tool-approval-response" && id(chunk.approvalId);
     const slot =
       calls.withId(id(chunk.toolCallId)) ??
       (approvalId ? calls.find((slot) => slot.approvalId === approvalId) : undefined);
-    if (slot) read(exactly(frame).body, slot, composer);
-    else passOn(frame, composer.out);
+    if (slot) read(withExactIntegers(frame).body, slot, builder);
+    else passOn(frame, builder.out);
   };
 
 /** A call that had to be approved runs only if it was. */
@@ -47,18 +47,18 @@ const failure = (chunk: Json): Partial<ToolCall> => ({
   details: { isError: true },
 });
 
-const READERS: Record<string, Reader> = {
+const READERS: Record<string, ChunkReader> = {
   start: passOnMetadata,
-  "start-step"(_, { turn, steps }) {
+  "start-step"(_, { response, steps }) {
     // A stream that was merged into this one may have brought a `finish` of its own.
-    if (turn.ending?.status !== "failed") turn.ending = undefined;
-    steps.closeLane(0);
+    if (response.ending?.status !== "failed") response.ending = undefined;
+    steps.closeChoice(0);
   },
-  "finish-step"(_, { turn, messages }) {
-    for (const { key } of turn.steps) if (key) messages.release(key);
+  "finish-step"(_, { response, messages }) {
+    for (const { key } of response.steps) if (key) messages.release(key);
   },
-  "reset-step"(_, { turn, steps, calls, out }, frame) {
-    for (const slot of turn.calls) if (slot.waits) calls.resolve(slot);
+  "reset-step"(_, { response, steps, calls, out }, frame) {
+    for (const slot of response.calls) if (slot.waits) calls.resolve(slot);
     steps.closeAll((step) => step.lane === 0, { status: "cancelled" });
     passOn(frame, out);
     out.warn(RESET);
@@ -66,26 +66,26 @@ const READERS: Record<string, Reader> = {
   "text-start": (chunk, { messages }) => messages.announce(keyOf(chunk), { held: true }),
   "text-delta": (chunk, { messages }) => messages.write(0, { index: 0, text: str(chunk.delta) }, keyOf(chunk)),
   "text-end": (chunk, { messages }) => messages.release(keyOf(chunk)),
-  "reasoning-start": (_, composer) => stateOf(composer).reasoningParts++,
-  "reasoning-delta": (chunk, composer) => composer.reason(0, stateOf(composer).reasoningParts, str(chunk.delta)),
+  "reasoning-start": (_, builder) => stateOf(builder).reasoningParts++,
+  "reasoning-delta": (chunk, builder) => builder.reason(0, stateOf(builder).reasoningParts, str(chunk.delta)),
   "reasoning-end": () => {},
   "source-url": ({ url, title }, { messages }) => messages.cite(0, [readCitation({ url, title })]),
   "source-document": ({ sourceId, title, filename }, { messages }) =>
     messages.cite(0, [readCitation({ file_id: sourceId, title, filename })]),
   file: ({ url, mediaType }, { messages }) => messages.write(0, { index: 0, files: [fileAt(str(url), id(mediaType))] }),
 
-  "tool-input-start": (chunk, composer) => callFor(chunk, "", composer),
+  "tool-input-start": (chunk, builder) => callFor(chunk, "", builder),
   "tool-input-delta"(chunk, { calls, out }, frame) {
     const slot = calls.withId(id(chunk.toolCallId));
     if (slot) calls.append(slot, str(chunk.inputTextDelta));
     else passOn(frame, out);
   },
-  "tool-input-available"(chunk, composer, frame) {
-    const slot = completeInput(exactly(frame).body, composer);
-    slot.waits = !chunk.providerExecuted && !slot.hasOutput && !composer.calls.isEarlier(slot);
+  "tool-input-available"(chunk, builder, frame) {
+    const slot = completeInput(withExactIntegers(frame).body, builder);
+    slot.waits = !chunk.providerExecuted && !slot.hasOutput && !builder.calls.isEarlier(slot);
   },
-  "tool-input-error": (chunk, composer, frame) =>
-    composer.calls.resolve(completeInput(exactly(frame).body, composer), failure(chunk)),
+  "tool-input-error": (chunk, builder, frame) =>
+    builder.calls.resolve(completeInput(withExactIntegers(frame).body, builder), failure(chunk)),
   "tool-output-available": ofCall((chunk, slot, { calls }) => {
     const result = ran(slot, { output: asText(chunk.output) ?? "null" });
     slot.waits = false;
@@ -105,15 +105,15 @@ const READERS: Record<string, Reader> = {
     else calls.resolve(slot, { approved: false });
   }),
 
-  finish(chunk, composer, frame) {
-    passOnMetadata(chunk, composer, frame);
-    composer.endAs(readFinishReason(chunk.finishReason) ?? { status: "completed" });
+  finish(chunk, builder, frame) {
+    passOnMetadata(chunk, builder, frame);
+    builder.endAs(readFinishReason(chunk.finishReason) ?? { status: "completed" });
   },
-  abort: (_, composer) => composer.endAs({ status: "cancelled" }),
+  abort: (_, builder) => builder.endAs({ status: "cancelled" }),
 };
 
-export const aiSdk: Dialect = {
-  onRequest: true,
+export const aiSdk: Decoder = {
+  optIn: true,
 
   recognises({ name, body }) {
     const type = name === "message" ? str(body.type) : undefined;
@@ -125,9 +125,9 @@ export const aiSdk: Dialect = {
   decode(frame, out) {
     const type = str(frame.body.type);
     const read = lookup(READERS, type);
-    if (read) read(frame.body, composerFor(frame.body, out), frame);
+    if (read) read(frame.body, builderFor(frame.body, out), frame);
     else if (type?.startsWith("data-")) {
-      out.emit({ kind: appKind(type.slice("data-".length)), data: exactly(frame).body.data ?? null });
+      out.emit({ kind: appKind(type.slice("data-".length)), data: withExactIntegers(frame).body.data ?? null });
     } else if (isError(frame)) {
       const error = reportError(frame.payload, out);
       streaming(out)?.endAs({ status: "failed", error });
@@ -140,29 +140,32 @@ export const aiSdk: Dialect = {
   },
 
   end(out) {
-    const composer = streaming(out);
-    if (composer?.hasEnding) composer.finish();
+    const builder = streaming(out);
+    if (builder?.hasEnding) builder.finish();
   },
 };
 
-function composerFor(chunk: Json, out: Output): Composer {
+function builderFor(chunk: Json, out: DecodeContext): RunBuilder {
   const current = streaming(out);
   const messageId = chunk.type === "start" ? id(chunk.messageId) : undefined;
   // `start` may repeat. With another id, it begins a second generation if the first has ended or is in mid-part.
   const isAnother =
-    current && messageId && messageId !== current.turn.responseId && (current.hasEnding || isMidPart(current.turn));
+    current &&
+    messageId &&
+    messageId !== current.response.responseId &&
+    (current.hasEnding || isMidPart(current.response));
   if (current && !isAnother) return current;
-  if (current) giveWay(current, (composer) => composer.finish());
+  if (current) giveWay(current, (builder) => builder.finish());
   // A continuation extends the assistant's message, under its id.
-  const follows = (turn: Turn): true | undefined => turn.runId === messageId || undefined;
+  const follows = (response: ResponseState): true | undefined => response.runId === messageId || undefined;
   return startResponse(out, { responseId: messageId, follows, echoesOutputs: true });
 }
 
-const isMidPart = ({ steps, calls }: Turn): boolean =>
+const isMidPart = ({ steps, calls }: ResponseState): boolean =>
   steps.some((step) => step.held || step.type === "reasoning") || calls.some((slot) => slot.running && !slot.waits);
 
 /** The call that a chunk of input is about. A later step may reuse the id of a call that is over. */
-function callFor(chunk: Json, input: string, { calls }: Composer): CallSlot {
+function callFor(chunk: Json, input: string, { calls }: RunBuilder): CallSlot {
   const known = calls.withId(id(chunk.toolCallId));
   const isOpen = known?.running && (!calls.isEarlier(known) || known.needsApproval);
   if (known && isOpen) return known;
@@ -170,19 +173,19 @@ function callFor(chunk: Json, input: string, { calls }: Composer): CallSlot {
   return Object.assign(calls.start(0, "", call, false), { running: true });
 }
 
-function completeInput(chunk: Json, composer: Composer): CallSlot {
+function completeInput(chunk: Json, builder: RunBuilder): CallSlot {
   const input = asText(chunk.input) ?? "{}";
-  const slot = callFor(chunk, input, composer);
-  composer.calls.complete(slot, { name: id(chunk.toolName), arguments: input });
+  const slot = callFor(chunk, input, builder);
+  builder.calls.complete(slot, { name: id(chunk.toolName), arguments: input });
   return slot;
 }
 
-function passOn(frame: Frame, out: Output): void {
-  passOnPart(str(frame.body.type) ?? frame.name, exactly(frame).payload, out);
+function passOn(frame: Frame, out: DecodeContext): void {
+  passOnPart(str(frame.body.type) ?? frame.name, withExactIntegers(frame).payload, out);
 }
 
-function passOnMetadata(chunk: Json, { out }: Composer, frame: Frame): void {
+function passOnMetadata(chunk: Json, { out }: RunBuilder, frame: Frame): void {
   if (chunk.messageMetadata === undefined) return;
-  const { messageMetadata } = exactly(frame).body;
+  const { messageMetadata } = withExactIntegers(frame).body;
   passOnPart("message-metadata", { type: "message-metadata", messageMetadata }, out);
 }

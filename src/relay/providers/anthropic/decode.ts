@@ -1,5 +1,5 @@
 import { id, int, isObject, type Json, list, lookup, obj, parseExact, str } from "../../../base/json.ts";
-import { type Dialect, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import {
@@ -14,7 +14,7 @@ import {
 } from "../../normalize/plain.ts";
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, nonEmpty, readCitation, readDetails } from "../../normalize/shapes.ts";
 
 const CALL_TYPE_BY_BLOCK: Record<string, string> = { tool_use: "function", mcp_tool_use: "mcp" };
@@ -40,76 +40,76 @@ const stateOf = perResponse(() => ({
   inputs: new Map<CallSlot, string>(),
 }));
 
-const READERS: Record<string, (frame: Frame, composer: Composer) => void> = {
-  content_block_start(frame, composer) {
-    const { body } = exactly(frame);
-    readBlock(int(body.index) ?? 0, obj(body.content_block), composer);
+const READERS: Record<string, (frame: Frame, builder: RunBuilder) => void> = {
+  content_block_start(frame, builder) {
+    const { body } = withExactIntegers(frame);
+    readBlock(int(body.index) ?? 0, obj(body.content_block), builder);
   },
   content_block_delta: readDelta,
   content_block_stop({ body }, { calls }) {
     const slot = calls.withKey(`${int(body.index)}`);
     if (slot) calls.endArguments(slot);
   },
-  message_delta: ({ body }, composer) => readProgress({ ...obj(body.delta), usage: body.usage }, composer),
+  message_delta: ({ body }, builder) => readProgress({ ...obj(body.delta), usage: body.usage }, builder),
 };
 
-export const anthropic: Dialect = {
+export const anthropic: Decoder = {
   recognises: ({ name, body }) => (body.type ?? name) === "message_start",
 
   decode(frame, out) {
     const type = str(frame.body.type) ?? frame.name;
-    const composer = streaming(out);
+    const builder = streaming(out);
     const read = lookup(READERS, type);
-    if (type === "message_start") start(obj(exactly(frame).body.message), composer, out);
-    else if (!composer && read) passOnPart(frame.name, exactly(frame).payload, out);
-    else if (!composer) plain.decode(frame, out);
+    if (type === "message_start") start(obj(withExactIntegers(frame).body.message), builder, out);
+    else if (!builder && read) passOnPart(frame.name, withExactIntegers(frame).payload, out);
+    else if (!builder) plain.decode(frame, out);
     else if (type === "message_stop" || isError(frame)) {
-      if (isError(frame)) composer.turn.ending = { status: "failed", error: reportError(frame.payload, out) };
-      finish(composer);
+      if (isError(frame)) builder.response.ending = { status: "failed", error: reportError(frame.payload, out) };
+      finish(builder);
       reportDone(out);
     } else if (!read) passOn(type, frame, out);
-    else if (frame.payload === frame.body) read(frame, composer);
+    else if (frame.payload === frame.body) read(frame, builder);
     else reportNoObject(frame, out);
   },
 
   end(out) {
-    const composer = streaming(out);
-    if (composer?.turn.ending?.status === "failed") finish(composer);
+    const builder = streaming(out);
+    if (builder?.response.ending?.status === "failed") finish(builder);
   },
 };
 
-function start(message: Json, current: Composer | undefined, out: Output): void {
+function start(message: Json, current: RunBuilder | undefined, out: DecodeContext): void {
   const responseId = id(message.id);
   // Gateways have been seen to repeat message_start.
-  if (current && (current.turn.responseId === responseId || !hasBegun(current))) return;
+  if (current && (current.response.responseId === responseId || !hasBegun(current))) return;
   if (current) giveWay(current, finish);
-  const composer = startResponse(out, { responseId, model: id(message.model) });
+  const builder = startResponse(out, { responseId, model: id(message.model) });
   for (const [index, block] of list(message.content).entries()) {
-    readBlock(index, block, composer);
-    const slot = composer.calls.withKey(`${index}`);
-    if (slot && message.stop_reason) composer.calls.endArguments(slot);
+    readBlock(index, block, builder);
+    const slot = builder.calls.withKey(`${index}`);
+    if (slot && message.stop_reason) builder.calls.endArguments(slot);
   }
-  readProgress(message, composer);
+  readProgress(message, builder);
 }
 
-const hasBegun = (composer: Composer): boolean => composer.turn.steps.length + stateOf(composer).blocks.length > 0;
+const hasBegun = (builder: RunBuilder): boolean => builder.response.steps.length + stateOf(builder).blocks.length > 0;
 
-function readProgress({ stop_reason: reason, container, usage }: Json, composer: Composer): void {
-  const { turn } = composer;
+function readProgress({ stop_reason: reason, container, usage }: Json, builder: RunBuilder): void {
+  const { response } = builder;
   const ending = readFinishReason(reason);
-  if (ending) composer.endAs(ending);
-  turn.container = id(obj(container).id) ?? turn.container;
+  if (ending) builder.endAs(ending);
+  response.container = id(obj(container).id) ?? response.container;
   // Counts are cumulative. Cached input is counted in, as the other providers do.
   const counts = obj(usage);
   const fresh = int(counts.input_tokens);
   const cached = (int(counts.cache_creation_input_tokens) ?? 0) + (int(counts.cache_read_input_tokens) ?? 0);
-  const inputTokens = fresh === undefined ? (turn.usage?.inputTokens ?? 0) : fresh + cached;
-  const outputTokens = int(counts.output_tokens) ?? turn.usage?.outputTokens ?? 0;
-  turn.usage = { inputTokens, outputTokens, totalTokens: inputTokens + outputTokens };
+  const inputTokens = fresh === undefined ? (response.usage?.inputTokens ?? 0) : fresh + cached;
+  const outputTokens = int(counts.output_tokens) ?? response.usage?.outputTokens ?? 0;
+  response.usage = { inputTokens, outputTokens, totalTokens: inputTokens + outputTokens };
 }
 
-function readBlock(index: number, block: Json, composer: Composer): void {
-  const { calls, messages, out } = composer;
+function readBlock(index: number, block: Json, builder: RunBuilder): void {
+  const { calls, messages, out } = builder;
   const { type: blockType, id: callId, name, input, tool_use_id: answers, content, ...rest } = block;
   const type = str(blockType) ?? "";
   const isCall = type.endsWith("tool_use");
@@ -124,7 +124,7 @@ function readBlock(index: number, block: Json, composer: Composer): void {
     calls.complete(repeated, call);
     return;
   }
-  const kept = keep(index, block, composer);
+  const kept = keep(index, block, builder);
   const answered = calls.withId(id(answers));
   if (type === "text") {
     messages.write(0, {
@@ -132,7 +132,7 @@ function readBlock(index: number, block: Json, composer: Composer): void {
       text: str(block.text) || undefined,
       citations: nonEmpty(list(block.citations).map(readCitation)),
     });
-  } else if (type.endsWith("thinking")) composer.reason(0, index, str(block.thinking));
+  } else if (type.endsWith("thinking")) builder.reason(0, index, str(block.thinking));
   else if (isCall) {
     const waits = type === "tool_use";
     kept.id = call.id ?? calls.nextId();
@@ -142,7 +142,7 @@ function readBlock(index: number, block: Json, composer: Composer): void {
       { ...call, id: id(kept.id), details: waits ? undefined : readDetails(rest) },
       waits,
     );
-    stateOf(composer).calls.set(kept, slot);
+    stateOf(builder).calls.set(kept, slot);
   } else if (answered) calls.resolve(answered, { output: asText(content) });
   else {
     passOnPart("content_block_start", { type: "content_block_start", index, content_block: block }, out);
@@ -150,11 +150,11 @@ function readBlock(index: number, block: Json, composer: Composer): void {
   }
 }
 
-function readDelta(frame: Frame, composer: Composer): void {
-  const { calls, messages, out } = composer;
+function readDelta(frame: Frame, builder: RunBuilder): void {
+  const { calls, messages, out } = builder;
   const index = int(frame.body.index) ?? 0;
   const delta = obj(frame.body.delta);
-  const { budget, blockAt, inputs } = stateOf(composer);
+  const { budget, blockAt, inputs } = stateOf(builder);
   const block = blockAt.get(index);
   const field = lookup(FIELD_BY_DELTA, delta.type);
   const text = str(delta[field ?? "partial_json"]) ?? "";
@@ -163,7 +163,7 @@ function readDelta(frame: Frame, composer: Composer): void {
   const slot = delta.type === "input_json_delta" ? calls.withKey(`${index}`) : undefined;
 
   if (field === "text") messages.write(0, { index, text });
-  else if (field === "thinking") composer.reason(0, index, text);
+  else if (field === "thinking") builder.reason(0, index, text);
   else if (slot) {
     calls.append(slot, text);
     if (!slot.waits && isKept) inputs.set(slot, (inputs.get(slot) ?? "") + text);
@@ -171,13 +171,13 @@ function readDelta(frame: Frame, composer: Composer): void {
     messages.write(0, { index, citations: [readCitation(obj(delta.citation))] });
     if (block && isKept) block.citations = [...list(block.citations), delta.citation];
   } else if (field !== "signature") {
-    passOnPart("content_block_delta", exactly(frame).payload, out);
+    passOnPart("content_block_delta", withExactIntegers(frame).payload, out);
     if (!field) warnOfUnplaced("delta", delta.type, out);
   }
 }
 
-function keep(index: number, block: Json, composer: Composer): Json {
-  const { budget, blocks, blockAt } = stateOf(composer);
+function keep(index: number, block: Json, builder: RunBuilder): Json {
+  const { budget, blocks, blockAt } = stateOf(builder);
   const kept = { ...block };
   if (!budget.allows(JSON.stringify(block).length)) return kept;
   blocks.push(kept);
@@ -185,15 +185,15 @@ function keep(index: number, block: Json, composer: Composer): Json {
   return kept;
 }
 
-function finish(composer: Composer): void {
-  const { budget, blocks, calls, inputs } = stateOf(composer);
+function finish(builder: RunBuilder): void {
+  const { budget, blocks, calls, inputs } = stateOf(builder);
   const withInput = (block: Json): Json => {
     const slot = calls.get(block);
-    const { value } = parseExact((slot && (inputs.get(slot) ?? composer.calls.argumentsOf(slot))) ?? "");
+    const { value } = parseExact((slot && (inputs.get(slot) ?? builder.calls.argumentsOf(slot))) ?? "");
     return isObject(value) ? { ...block, input: value } : block;
   };
   // The provider streams empty text blocks, and refuses them in a request.
   const isEmpty = ({ type, text }: Json): boolean => type === "text" && !text;
   const content = (): Json[] => blocks.filter((block) => !isEmpty(block)).map(withInput);
-  composer.finish({ reply: () => budget.ifWhole({ role: "assistant", content: content() }, composer.out) });
+  builder.finish({ reply: () => budget.ifWhole({ role: "assistant", content: content() }, builder.out) });
 }

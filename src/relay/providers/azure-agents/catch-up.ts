@@ -3,7 +3,7 @@
 import { id, type Json } from "../../../base/json.ts";
 import { isOpenStatus, KINDS, type MessageKind, type RunKind, type StepKind } from "../../../events/kinds.ts";
 import type { Draft } from "../../../events/types.ts";
-import type { Output } from "../../normalize/dialect.ts";
+import type { DecodeContext } from "../../normalize/dialect.ts";
 import { missingDeltas, missingFragment, type RunProgress } from "../../normalize/progress.ts";
 import { connectionIdsIn } from "../../normalize/scrub.ts";
 import { readContent } from "../../normalize/shapes.ts";
@@ -29,7 +29,7 @@ const RUNNING = new Set<unknown>(["queued", "in_progress", "cancelling"]);
 export function catchUp(
   { run, steps, messages }: Snapshot,
   progress: RunProgress,
-  out: Output,
+  out: DecodeContext,
   isWhole: boolean,
 ): void {
   const emit = (draft: Draft): void => out.emit({ ...draft, runId: progress.id, synthetic: true });

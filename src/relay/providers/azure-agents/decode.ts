@@ -2,7 +2,7 @@ import { id, int, isObject, type Json, list, obj, str } from "../../../base/json
 import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../../../events/kinds.ts";
 import type { Action, Draft, Failure, ToolCall } from "../../../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../../../events/wire-names.ts";
-import { type Dialect, exactly, type Output } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, withExactIntegers } from "../../normalize/dialect.ts";
 import { SPLICED } from "../../normalize/open-responses.ts";
 import { plain, reportDone, reportNoObject, warnOfUnplaced } from "../../normalize/plain.ts";
 import { connectionIdsIn } from "../../normalize/scrub.ts";
@@ -16,7 +16,7 @@ import {
   readUsage,
 } from "../../normalize/shapes.ts";
 
-export const azureAgents: Dialect = {
+export const azureAgents: Decoder = {
   recognises: ({ name }) => name.startsWith("thread.") && KIND_BY_WIRE_NAME.has(name),
 
   decode(frame, out) {
@@ -27,7 +27,7 @@ export const azureAgents: Dialect = {
     else if (kind === "message.delta") writeDelta(frame.body, out);
     else {
       if (kind.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
-      const draft = readEvent(kind, exactly(frame).body);
+      const draft = readEvent(kind, withExactIntegers(frame).body);
       if (kind === "run.created" && !out.interleaved) failReplacedRun(draft, out);
       if (draft.kind === "run.failed" && out.failure) draft.data.error ??= out.failure;
       out.emit(draft);
@@ -37,7 +37,7 @@ export const azureAgents: Dialect = {
   canRecover: () => true,
 };
 
-function writeDelta(body: Json, out: Output): void {
+function writeDelta(body: Json, out: DecodeContext): void {
   const { content } = obj(body.delta);
   for (const data of readContent(content)) {
     const unread = data.text === undefined && list(content).find(isUnreadPart);
@@ -47,7 +47,7 @@ function writeDelta(body: Json, out: Output): void {
 }
 
 /** A thread has one active run at a time, so a new one means that the last will not go on. */
-function failReplacedRun({ runId, threadId }: Draft, out: Output): void {
+function failReplacedRun({ runId, threadId }: Draft, out: DecodeContext): void {
   for (const run of out.runs.open.values()) {
     if (run.id !== runId && run.threadId === threadId && run.status !== "requires_action") out.failRun(run.id, SPLICED);
   }

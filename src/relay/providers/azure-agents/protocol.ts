@@ -4,7 +4,7 @@ import { sleep } from "../../../base/time.ts";
 import { asText, nonEmpty } from "../../normalize/shapes.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
 import { answersOf } from "../bodies.ts";
-import type { Conversation, Protocol } from "../protocol.ts";
+import type { OpenRun, Protocol } from "../protocol.ts";
 import { catchUp, isRunObject } from "./catch-up.ts";
 
 /** 100 is the most that Azure gives in a page. */
@@ -17,7 +17,7 @@ export const azureAgents: Protocol = {
       list(body.tool_approvals).map((entry) => [entry.tool_call_id, entry.approve]),
     ),
 
-  submit(conversation, { outputs, approvals }) {
+  submit(open, { outputs, approvals }) {
     const body = {
       tool_outputs: nonEmpty(
         outputs.map(({ toolCallId, output }) => ({ tool_call_id: toolCallId, output: asText(output) ?? "null" })),
@@ -25,29 +25,23 @@ export const azureAgents: Protocol = {
       tool_approvals: nonEmpty(approvals.map(({ toolCallId, approve }) => ({ tool_call_id: toolCallId, approve }))),
       stream: true,
     };
-    return { method: "POST", url: runUrl(conversation, "submit_tool_outputs"), body };
+    return { method: "POST", url: runUrl(open, "submit_tool_outputs"), body };
   },
 
-  cancel: (conversation) =>
-    conversation.run.threadId ? { method: "POST", url: runUrl(conversation, "cancel") } : undefined,
+  cancel: (open) => (open.run.threadId ? { method: "POST", url: runUrl(open, "cancel") } : undefined),
 
   confirmsCancel: true,
 
   recovery: {
     isPossible: ({ run }) => run.threadId !== undefined,
 
-    async tryOnce(conversation, { isWhole, signal }) {
-      const { upstream, run: progress } = conversation;
+    async tryOnce(open, { isWhole, signal }) {
+      const { upstream, run: progress } = open;
       // The run is read first: if it has ended, the steps and messages read after it are final.
-      const run = await upstream.json({ method: "GET", url: runUrl(conversation) }, signal);
-      if (!isRunObject(run, progress.id)) throw upstream.mistook("the run");
-      const steps = await readAll(conversation, runUrl(conversation, "steps"), {}, signal);
-      const messages = await readAll(
-        conversation,
-        threadUrl(conversation, "messages"),
-        { run_id: progress.id },
-        signal,
-      );
+      const run = await upstream.json({ method: "GET", url: runUrl(open) }, signal);
+      if (!isRunObject(run, progress.id)) throw upstream.unexpectedBody("the run");
+      const steps = await readAll(open, runUrl(open, "steps"), {}, signal);
+      const messages = await readAll(open, threadUrl(open, "messages"), { run_id: progress.id }, signal);
       const seconds = int(run.expires_at);
       return {
         catchUp: (out) => catchUp({ run, steps, messages }, progress, out, isWhole),
@@ -75,7 +69,7 @@ export async function unblocked<T>(
   }
 }
 
-function threadUrl({ upstream, url, run }: Conversation, ...segments: string[]): URL {
+function threadUrl({ upstream, url, run }: OpenRun, ...segments: string[]): URL {
   const project = new URL(url);
   project.pathname =
     /^(.*)\/threads(\/[^/]+)?\/runs(\/[^/]+\/submit_tool_outputs)?\/?$/.exec(url.pathname)?.[1] ??
@@ -83,11 +77,10 @@ function threadUrl({ upstream, url, run }: Conversation, ...segments: string[]):
   return extend(project, pathOf("threads", run.threadId ?? "", ...segments));
 }
 
-const runUrl = (conversation: Conversation, ...segments: string[]): URL =>
-  threadUrl(conversation, "runs", conversation.run.id, ...segments);
+const runUrl = (open: OpenRun, ...segments: string[]): URL => threadUrl(open, "runs", open.run.id, ...segments);
 
 async function readAll(
-  { upstream }: Conversation,
+  { upstream }: OpenRun,
   base: URL,
   query: Record<string, string>,
   signal: AbortSignal,

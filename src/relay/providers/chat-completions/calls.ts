@@ -4,7 +4,7 @@ import { id, int, isObject, type Json, list, lookup, obj } from "../../../base/j
 import { isWholeObject } from "../../normalize/arguments.ts";
 import type { Calls } from "../../normalize/calls.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
-import type { Composer } from "../../normalize/run-builder.ts";
+import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { withoutSignatures } from "../../normalize/scrub.ts";
 import { asText, readDetails } from "../../normalize/shapes.ts";
 import type { ChatReply } from "./reply.ts";
@@ -29,21 +29,26 @@ export function hasObjectArguments({ delta, message }: Json): boolean {
 }
 
 /** Tells whether the delta had any call. */
-export function readCalls(lane: number, delta: Json, composer: Composer, reply: ChatReply): boolean {
-  const { calls } = composer;
+export function readCalls(choiceIndex: number, delta: Json, builder: RunBuilder, reply: ChatReply): boolean {
+  const { calls } = builder;
   const entries = entriesOf(delta);
   for (const [position, entry] of entries.entries()) {
     const fields = fieldsOf(entry);
     const index = int(entry.index) ?? (entries.length > 1 ? position : "");
     const text = asText(fields.arguments ?? fields.input);
-    const fragment: Fragment = { key: `${lane}/${index}`, id: id(entry.id), name: id(fields.name), arguments: text };
+    const fragment: Fragment = {
+      key: `${choiceIndex}/${index}`,
+      id: id(entry.id),
+      name: id(fields.name),
+      arguments: text,
+    };
     const { key, ...call } = fragment;
-    let slot = findCall(fragment, `${lane}/`, composer);
+    let slot = findCall(fragment, `${choiceIndex}/`, builder);
     if (slot) extend(slot, fragment, calls);
     else if (call.id || call.name || text) {
       const type = entry.custom && !entry.function ? "custom" : (id(entry.type) ?? "function");
       slot = calls.start(
-        lane,
+        choiceIndex,
         key,
         { ...call, type, details: fields === entry ? undefined : detailsOf(fields) },
         true,
@@ -66,11 +71,11 @@ function extend(slot: CallSlot, fragment: Fragment, calls: Calls): void {
 }
 
 /** The call that a fragment continues, or none if it begins one. */
-function findCall(fragment: Fragment, lane: string, { turn, calls }: Composer): CallSlot | undefined {
+function findCall(fragment: Fragment, choiceIndex: string, { response, calls }: RunBuilder): CallSlot | undefined {
   const { key, id: callId, name, arguments: piece = "" } = fragment;
   const find = (match: (slot: CallSlot) => boolean): CallSlot | undefined =>
-    turn.calls.findLast((slot) => slot.key.startsWith(lane) && match(slot));
-  const hasIndex = key !== lane;
+    response.calls.findLast((slot) => slot.key.startsWith(choiceIndex) && match(slot));
+  const hasIndex = key !== choiceIndex;
   const atIndex = find((slot) => !hasIndex || slot.key === key);
   const isWhole = (slot: CallSlot): boolean => isWholeObject(calls.argumentsOf(slot));
   const isOtherTool = (slot: CallSlot): boolean => Boolean(name && name !== (calls.nameOf(slot) ?? name));
@@ -98,12 +103,13 @@ function findCall(fragment: Fragment, lane: string, { turn, calls }: Composer): 
 }
 
 /** Groq reports each tool that it runs itself twice: when it starts, and with its output. */
-export function readExecutedTools(lane: number, tools: Json[], { calls }: Composer): void {
+export function readExecutedTools(choiceIndex: number, tools: Json[], { calls }: RunBuilder): void {
   for (const { index, type, name, arguments: input, output, ...rest } of tools) {
-    const key = `executed/${lane}/${int(index)}`;
+    const key = `executed/${choiceIndex}/${int(index)}`;
     const call = { name: id(name), arguments: asText(input), output: asText(output), details: readDetails(rest) };
     const known = calls.withKey(key);
-    const slot = known ?? calls.start(lane, key, { ...call, id: calls.nextId(), type: id(type) ?? "unknown" }, false);
+    const slot =
+      known ?? calls.start(choiceIndex, key, { ...call, id: calls.nextId(), type: id(type) ?? "unknown" }, false);
     slot.running = true;
     if (call.output !== undefined) calls.resolve(slot, call);
   }

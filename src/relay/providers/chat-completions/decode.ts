@@ -1,11 +1,11 @@
 import { id, int, isObject, type Json, list, obj, str } from "../../../base/json.ts";
 import type { Citation } from "../../../events/types.ts";
-import { type Dialect, DONE, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";
 import type { Ending } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { isUnreadPart, joinContent, nonEmpty, readCitation, readContent, readUsage } from "../../normalize/shapes.ts";
 import { hasObjectArguments, readCalls, readExecutedTools } from "./calls.ts";
 import { ChatReply } from "./reply.ts";
@@ -25,35 +25,35 @@ const stateOf = perResponse(() => ({
   hasContent: false,
 }));
 
-export const chatCompletions: Dialect = {
+export const chatCompletions: Decoder = {
   recognises: ({ name, body }) => name === "message" && Array.isArray(body.choices),
 
   decode(frame, out) {
     if (frame.payload === DONE) {
       // In a feed of several completions, [DONE] can only mean those that have finished.
-      for (const composer of allStreaming(out)) if (!out.interleaved || composer.hasEnding) finish(composer);
+      for (const builder of allStreaming(out)) if (!out.interleaved || builder.hasEnding) finish(builder);
       reportDone(out);
       return;
     }
     const isChunk = Array.isArray(frame.body.choices);
     const choices = list(frame.body.choices);
-    const composer = isChunk ? composerFor(frame.body, choices, out) : streaming(out);
-    if (composer && (isChunk || frame.body.usage)) readChunk(frame, choices, composer);
+    const builder = isChunk ? builderFor(frame.body, choices, out) : streaming(out);
+    if (builder && (isChunk || frame.body.usage)) readChunk(frame, choices, builder);
     const error = errorIn(frame, choices);
     if (error !== undefined) {
       const ending: Ending = { status: "failed", error: reportError(error, out) };
-      if (composer) composer.turn.ending = ending;
+      if (builder) builder.response.ending = ending;
     } else if (!isChunk) passOn(frame.name, frame, out);
   },
 
   // Usage follows the finish reason, so a completion ends only at [DONE] or with the response.
   end(out) {
-    for (const composer of allStreaming(out)) if (composer.hasEnding) finish(composer);
+    for (const builder of allStreaming(out)) if (builder.hasEnding) finish(builder);
   },
 };
 
-const finish = (composer: Composer): void =>
-  composer.finish({ reply: (calls) => stateOf(composer).reply.build(calls, composer) });
+const finish = (builder: RunBuilder): void =>
+  builder.finish({ reply: (calls) => stateOf(builder).reply.build(calls, builder) });
 
 function errorIn(frame: Frame, choices: Json[]): unknown {
   const { object, x_groq: groq, base_resp: status } = frame.body;
@@ -63,23 +63,26 @@ function errorIn(frame: Frame, choices: Json[]): unknown {
   return choices.find((choice) => choice.error);
 }
 
-function composerFor(chunk: Json, choices: Json[], out: Output): Composer | undefined {
+function builderFor(chunk: Json, choices: Json[], out: DecodeContext): RunBuilder | undefined {
   const responseId = id(chunk.id);
-  const composer = streaming(out, out.interleaved && responseId ? (turn) => turn.responseId === responseId : undefined);
-  if (composer && !(responseId && isSpliced(responseId, choices, composer))) return composer;
+  const builder = streaming(
+    out,
+    out.interleaved && responseId ? (response) => response.responseId === responseId : undefined,
+  );
+  if (builder && !(responseId && isSpliced(responseId, choices, builder))) return builder;
   // Azure sends content-filter results in chunks that belong to no completion.
   if (!choices.some((choice) => choice.delta ?? choice.message ?? str(choice.text))) return undefined;
-  if (composer) giveWay(composer, finish);
+  if (builder) giveWay(builder, finish);
   const started = startResponse(out, { responseId, model: id(chunk.model) });
   stateOf(started).steadyChunks = responseId ? 1 : -1;
   return started;
 }
 
 /** A second generation opens with a role, under a new id where ids have held steady. */
-function isSpliced(responseId: string, choices: Json[], composer: Composer): boolean {
-  const state = stateOf(composer);
+function isSpliced(responseId: string, choices: Json[], builder: RunBuilder): boolean {
+  const state = stateOf(builder);
   if (state.steadyChunks < 0) return false;
-  if (responseId === composer.turn.responseId) {
+  if (responseId === builder.response.responseId) {
     state.steadyChunks++;
     return false;
   }
@@ -90,26 +93,26 @@ function isSpliced(responseId: string, choices: Json[], composer: Composer): boo
   return opens;
 }
 
-function readChunk(frame: Frame, choices: Json[], composer: Composer): void {
+function readChunk(frame: Frame, choices: Json[], builder: RunBuilder): void {
   const { citations, search_results: results, usage, x_groq: groq } = frame.body;
-  const exact = choices.some(hasObjectArguments) ? list(exactly(frame).body.choices) : choices;
+  const exact = choices.some(hasObjectArguments) ? list(withExactIntegers(frame).body.choices) : choices;
   const sources =
     citations || results ? [...readSources(citations, list(results)), ...readSources(results)] : undefined;
-  for (const choice of exact) readChoice(choice, sources, composer);
-  if (sources && !choices.length) composer.messages.cite(0, sources);
-  if (usage || groq) composer.usage = readUsage(usage) ?? readUsage(obj(groq).usage) ?? composer.usage;
-  if (!choices.length) composer.turn.usage = composer.usage ?? composer.turn.usage;
+  for (const choice of exact) readChoice(choice, sources, builder);
+  if (sources && !choices.length) builder.messages.cite(0, sources);
+  if (usage || groq) builder.usage = readUsage(usage) ?? readUsage(obj(groq).usage) ?? builder.usage;
+  if (!choices.length) builder.response.usage = builder.usage ?? builder.response.usage;
 }
 
-function readChoice(choice: Json, sources: Citation[] | undefined, composer: Composer): void {
-  const lane = int(choice.index) ?? 0;
-  const state = stateOf(composer);
+function readChoice(choice: Json, sources: Citation[] | undefined, builder: RunBuilder): void {
+  const choiceIndex = int(choice.index) ?? 0;
+  const state = stateOf(builder);
   // A whole `message` after deltas only repeats them. Legacy completions have nothing but `text`.
   const delta = obj(choice.delta ?? (state.hasContent ? undefined : choice.message) ?? { content: choice.text });
-  const hadContent = delta.role === "tool" ? readToolMessage(delta, composer) : readDelta(lane, delta, composer);
+  const hadContent = delta.role === "tool" ? readToolMessage(delta, builder) : readDelta(choiceIndex, delta, builder);
   state.hasContent ||= hadContent;
-  if (sources) composer.messages.cite(lane, sources);
-  if (choice.delta || choice.finish_reason || hadContent) composer.advance(lane, hadContent, readEnding(choice));
+  if (sources) builder.messages.cite(choiceIndex, sources);
+  if (choice.delta || choice.finish_reason || hadContent) builder.advance(choiceIndex, hadContent, readEnding(choice));
 }
 
 /** A router may say "stop" for a failure that only the provider's own finish reason names. */
@@ -120,24 +123,29 @@ function readEnding({ finish_reason: reason, native_finish_reason: native }: Jso
 }
 
 /** Tells whether the delta had content. */
-function readDelta(lane: number, delta: Json, composer: Composer): boolean {
-  const { messages, out } = composer;
-  const { reply } = stateOf(composer);
+function readDelta(choiceIndex: number, delta: Json, builder: RunBuilder): boolean {
+  const { messages, out } = builder;
+  const { reply } = stateOf(builder);
   const parts = Array.isArray(delta.content) ? list(delta.content) : undefined;
   const reasoning = readReasoning(delta, parts);
-  composer.reason(lane, 0, reasoning);
+  builder.reason(choiceIndex, 0, reasoning);
 
   const listed = parts || delta.images ? readParts([...(parts ?? []), ...list(delta.images)], out) : undefined;
   const text =
     str(delta.content) || listed?.text || str(delta.refusal) || (delta.audio ? str(obj(delta.audio).transcript) : "");
   const citations = delta.annotations ? nonEmpty(list(delta.annotations).map(readCitation)) : undefined;
-  messages.write(lane, { index: 0, text: text || undefined, citations, files: listed && nonEmpty(listed.files) });
+  messages.write(choiceIndex, {
+    index: 0,
+    text: text || undefined,
+    citations,
+    files: listed && nonEmpty(listed.files),
+  });
   if (delta.context || delta.citations)
-    messages.cite(lane, readSources(obj(delta.context).citations ?? delta.citations));
+    messages.cite(choiceIndex, readSources(obj(delta.context).citations ?? delta.citations));
 
-  if (delta.executed_tools) readExecutedTools(lane, list(delta.executed_tools), composer);
-  const hadCalls = Boolean(delta.tool_calls || delta.function_call) && readCalls(lane, delta, composer, reply);
-  reply.add(lane, delta, text);
+  if (delta.executed_tools) readExecutedTools(choiceIndex, list(delta.executed_tools), builder);
+  const hadCalls = Boolean(delta.tool_calls || delta.function_call) && readCalls(choiceIndex, delta, builder, reply);
+  reply.add(choiceIndex, delta, text);
   for (const field in delta) {
     if (!DELTA_FIELDS.has(field) && Object.keys(delta[field] ?? {}).length) warnOfUnplaced("delta field", field, out);
   }
@@ -159,7 +167,7 @@ function readReasoning(delta: Json, parts: Json[] | undefined): string | undefin
 
 const isThought = ({ type }: Json): boolean => type === "thinking" || type === "reasoning";
 
-function readParts(parts: Json[], out: Output): ReturnType<typeof joinContent> {
+function readParts(parts: Json[], out: DecodeContext): ReturnType<typeof joinContent> {
   const spoken = parts.filter((part) => !isThought(part));
   for (const part of spoken.filter(isUnreadPart)) warnOfUnplaced("content part", part.type, out);
   return joinContent(readContent(spoken));
@@ -175,9 +183,8 @@ function readSources(sources: unknown, described: Json[] = []): Citation[] {
 }
 
 /** A server that runs the tools itself may stream their results as messages. */
-function readToolMessage(delta: Json, composer: Composer): boolean {
-  const slot = composer.calls.withId(id(delta.tool_call_id));
-  if (slot)
-    composer.calls.resolve(slot, { output: str(delta.content) ?? joinContent(readContent(delta.content)).text });
-  return slot !== undefined || readDelta(0, delta, composer);
+function readToolMessage(delta: Json, builder: RunBuilder): boolean {
+  const slot = builder.calls.withId(id(delta.tool_call_id));
+  if (slot) builder.calls.resolve(slot, { output: str(delta.content) ?? joinContent(readContent(delta.content)).text });
+  return slot !== undefined || readDelta(0, delta, builder);
 }

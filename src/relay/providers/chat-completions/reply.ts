@@ -2,10 +2,10 @@ import { isObject, type Json, list, str } from "../../../base/json.ts";
 import type { ToolCall } from "../../../events/types.ts";
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
-import type { Composer } from "../../normalize/run-builder.ts";
+import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { defined } from "../../normalize/shapes.ts";
 
-interface Message {
+interface AssistantMessage {
   content: string;
   reasoning_content?: string;
   reasoning_details?: Json[];
@@ -15,18 +15,18 @@ interface Message {
 /** Gathers the assistant's message of a chat completion, with all that providers demand back on a tool turn. */
 export class ChatReply {
   readonly #budget = new ReplyBudget();
-  readonly #messages = new Map<number, Message>();
+  readonly #messages = new Map<number, AssistantMessage>();
   readonly #signatures = new Map<CallSlot, unknown>();
 
-  add(lane: number, delta: Json, text = ""): void {
+  add(choiceIndex: number, delta: Json, text = ""): void {
     const reasoning = str(delta.reasoning_content);
     const { reasoning_details: details, extra_content: extra } = delta;
     const extraChars = details || extra ? JSON.stringify([details, extra]).length : 0;
     if (!this.#budget.allows(text.length + (reasoning?.length ?? 0) + extraChars)) return;
-    let message = this.#messages.get(lane);
+    let message = this.#messages.get(choiceIndex);
     if (!message) {
       message = { content: "" };
-      this.#messages.set(lane, message);
+      this.#messages.set(choiceIndex, message);
     }
     message.content += text;
     if (reasoning !== undefined) message.reasoning_content = (message.reasoning_content ?? "") + reasoning;
@@ -41,8 +41,8 @@ export class ChatReply {
   }
 
   /** Of several choices, the first that asks for a call speaks for the model. */
-  build(calls: ToolCall[], { turn, out }: Composer): Json | undefined {
-    const slots = turn.calls.filter((slot) => slot.waits);
+  build(calls: ToolCall[], { response, out }: RunBuilder): Json | undefined {
+    const slots = response.calls.filter((slot) => slot.waits);
     const message = this.#messages.get(Number.parseInt(slots[0]?.key ?? "", 10));
     const toolCalls = calls.map(({ id, type, name, arguments: input }, at) => {
       const fields = type === "custom" ? { custom: { name, input } } : { function: { name, arguments: input || "{}" } };

@@ -2,13 +2,13 @@ import { id, int, isObject, type Json, list, obj, str } from "../../../base/json
 import { LIMITS } from "../../../base/limits.ts";
 import { toBytes, toText } from "../../../base/text.ts";
 import type { Citation, Usage } from "../../../events/types.ts";
-import { type Dialect, DONE, exactly, type Frame, type Output } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, passOnPart, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot, Ending } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, defined, fileAt, readDetails } from "../../normalize/shapes.ts";
 
 const stateOf = perResponse(() => ({
@@ -20,20 +20,20 @@ const stateOf = perResponse(() => ({
   isNamed: false,
 }));
 
-type PartReader = (content: Json, lane: number, composer: Composer) => void;
+type PartReader = (content: Json, choiceIndex: number, builder: RunBuilder) => void;
 
 /** A part that is not text has one of these fields. */
 const PART_READERS: Record<string, PartReader> = {
   functionCall: readFunctionCall,
-  functionResponse(result, _lane, { calls }) {
+  functionResponse(result, _choiceIndex, { calls }) {
     const slot = calls.withId(id(result.id)) ?? calls.find((slot) => slot.waits && calls.nameOf(slot) === result.name);
     if (slot) calls.resolve(slot, { output: asText(result.response) });
   },
-  executableCode({ id: callId, code, ...rest }, lane, { calls }) {
+  executableCode({ id: callId, code, ...rest }, choiceIndex, { calls }) {
     const call = { id: id(callId) ?? calls.nextId(), type: "code_execution", arguments: str(code) };
-    calls.start(lane, "", { ...call, details: readDetails(rest) }, false);
+    calls.start(choiceIndex, "", { ...call, details: readDetails(rest) }, false);
   },
-  codeExecutionResult({ id: callId, output, outcome }, _lane, { calls }) {
+  codeExecutionResult({ id: callId, output, outcome }, _choiceIndex, { calls }) {
     const slot = calls.withId(id(callId)) ?? calls.find((slot) => slot.type === "code_execution" && !slot.hasOutput);
     if (slot)
       calls.resolve(slot, {
@@ -41,20 +41,20 @@ const PART_READERS: Record<string, PartReader> = {
         details: outcome === "OUTCOME_OK" ? undefined : readDetails({ outcome }),
       });
   },
-  toolCall({ id: callId, toolType, args }, lane, { calls }) {
+  toolCall({ id: callId, toolType, args }, choiceIndex, { calls }) {
     const type = id(toolType)?.toLowerCase() ?? "unknown";
-    calls.start(lane, "", { id: id(callId) ?? calls.nextId(), type, arguments: asText(args) }, false);
+    calls.start(choiceIndex, "", { id: id(callId) ?? calls.nextId(), type, arguments: asText(args) }, false);
   },
-  toolResponse({ id: callId, response }, _lane, { calls }) {
+  toolResponse({ id: callId, response: output }, _choiceIndex, { calls }) {
     const slot = calls.withId(id(callId)) ?? calls.find((slot) => !slot.waits && !slot.hasOutput);
-    if (slot) calls.resolve(slot, { output: asText(response) ?? "" });
+    if (slot) calls.resolve(slot, { output: asText(output) ?? "" });
   },
-  inlineData({ mimeType, data }, lane, { messages }) {
+  inlineData({ mimeType, data }, choiceIndex, { messages }) {
     const url = `data:${id(mimeType) ?? ""};base64,${str(data) ?? ""}`;
-    messages.write(lane, { index: 0, files: [fileAt(url, id(mimeType))] });
+    messages.write(choiceIndex, { index: 0, files: [fileAt(url, id(mimeType))] });
   },
-  fileData({ mimeType, fileUri }, lane, { messages }) {
-    messages.write(lane, { index: 0, files: [fileAt(str(fileUri), id(mimeType))] });
+  fileData({ mimeType, fileUri }, choiceIndex, { messages }) {
+    messages.write(choiceIndex, { index: 0, files: [fileAt(str(fileUri), id(mimeType))] });
   },
 };
 
@@ -62,59 +62,59 @@ const isChunk = ({ name, body }: Frame): boolean =>
   name === "message" &&
   (Array.isArray(body.candidates) || isObject(body.promptFeedback) || isObject(body.usageMetadata));
 
-export const gemini: Dialect = {
-  onRequest: true,
+export const gemini: Decoder = {
+  optIn: true,
   recognises: isChunk,
 
   decode(frame, out) {
-    const composer = isChunk(frame) ? composerFor(frame.body, out) : streaming(out);
-    if (composer && isChunk(frame)) readChunk(frame, composer);
+    const builder = isChunk(frame) ? builderFor(frame.body, out) : streaming(out);
+    if (builder && isChunk(frame)) readChunk(frame, builder);
     if (isError(frame)) {
       const ending: Ending = { status: "failed", error: reportError(frame.payload, out) };
-      if (composer) composer.turn.ending = ending;
+      if (builder) builder.response.ending = ending;
     } else if (!isChunk(frame) && frame.payload !== DONE) passOn(frame.name, frame, out);
     // A feed's response does not end with its completions.
-    if (composer?.hasEnding && (out.interleaved || frame.payload === DONE)) finish(composer);
+    if (builder?.hasEnding && (out.interleaved || frame.payload === DONE)) finish(builder);
   },
 
   // No frame marks the end, and more can follow a finish reason.
   end(out) {
-    for (const composer of allStreaming(out)) if (composer.hasEnding) finish(composer);
+    for (const builder of allStreaming(out)) if (builder.hasEnding) finish(builder);
   },
 };
 
-function composerFor(chunk: Json, out: Output): Composer | undefined {
+function builderFor(chunk: Json, out: DecodeContext): RunBuilder | undefined {
   const responseId = id(chunk.responseId);
-  const known = streaming(out, responseId ? (turn) => turn.responseId === responseId : undefined);
+  const known = streaming(out, responseId ? (response) => response.responseId === responseId : undefined);
   if (known) return known;
   const current = out.interleaved ? undefined : streaming(out);
   if (current && !stateOf(current).isNamed) return current;
   if (!list(chunk.candidates).length && !obj(chunk.promptFeedback).blockReason) return current;
   if (current) giveWay(current, finish);
-  const composer = startResponse(out, { responseId, model: id(chunk.modelVersion) });
-  stateOf(composer).isNamed = responseId !== undefined;
-  return composer;
+  const builder = startResponse(out, { responseId, model: id(chunk.modelVersion) });
+  stateOf(builder).isNamed = responseId !== undefined;
+  return builder;
 }
 
 const partsOf = (candidate: Json): Json[] => list(obj(candidate.content).parts);
 
-function readChunk(frame: Frame, composer: Composer): void {
+function readChunk(frame: Frame, builder: RunBuilder): void {
   const { candidates, promptFeedback, usageMetadata } = frame.body;
   const isOnlyText = list(candidates).every((candidate) => partsOf(candidate).every((part) => "text" in part));
-  for (const candidate of list(isOnlyText ? candidates : exactly(frame).body.candidates)) {
-    const lane = int(candidate.index) ?? 0;
+  for (const candidate of list(isOnlyText ? candidates : withExactIntegers(frame).body.candidates)) {
+    const choiceIndex = int(candidate.index) ?? 0;
     const parts = partsOf(candidate);
-    for (const part of parts) readPart(part, lane, composer);
+    for (const part of parts) readPart(part, choiceIndex, builder);
     if (obj(candidate.groundingMetadata).groundingChunks || candidate.citationMetadata) {
-      composer.messages.cite(lane, readSources(candidate, composer.messages.textOf(lane)));
+      builder.messages.cite(choiceIndex, readSources(candidate, builder.messages.textOf(choiceIndex)));
     }
     const ending = readEnding(candidate);
-    if (ending) endCall(lane, composer);
+    if (ending) endCall(choiceIndex, builder);
     // Sources may come after a stop, so a stop never closes the message.
-    composer.advance(lane, parts.length > 0 || ending !== undefined, ending);
+    builder.advance(choiceIndex, parts.length > 0 || ending !== undefined, ending);
   }
-  if (obj(promptFeedback).blockReason) composer.endAs({ status: "incomplete", reason: "content_filter" });
-  composer.usage = readUsage(obj(usageMetadata)) ?? composer.usage;
+  if (obj(promptFeedback).blockReason) builder.endAs({ status: "incomplete", reason: "content_filter" });
+  builder.usage = readUsage(obj(usageMetadata)) ?? builder.usage;
 }
 
 /** Only `STOP` is an orderly end, also of a tool turn. */
@@ -133,52 +133,52 @@ function readUsage(counts: Json): Usage | undefined {
   return { inputTokens, outputTokens, totalTokens: int(counts.totalTokenCount) ?? inputTokens + outputTokens };
 }
 
-function readPart(part: Json, lane: number, composer: Composer): void {
-  const { budget, parts, growing } = stateOf(composer);
+function readPart(part: Json, choiceIndex: number, builder: RunBuilder): void {
+  const { budget, parts, growing } = stateOf(builder);
   const text = str(part.text);
   const isKept = budget.allows(text && !part.thoughtSignature ? text.length : JSON.stringify(part).length);
-  const kept = parts.get(lane) ?? [];
-  parts.set(lane, kept);
+  const kept = parts.get(choiceIndex) ?? [];
+  parts.set(choiceIndex, kept);
   const fragment = obj(part.functionCall);
   const isLaterFragment = isObject(part.functionCall) && !fragment.name;
   if (isLaterFragment && !isKept) return;
 
-  if (text && part.thought) composer.reason(lane, 0, text);
-  else if (text) composer.messages.write(lane, { index: 0, text });
-  else readOtherPart(part, lane, composer);
+  if (text && part.thought) builder.reason(choiceIndex, 0, text);
+  else if (text) builder.messages.write(choiceIndex, { index: 0, text });
+  else readOtherPart(part, choiceIndex, builder);
 
   const call = isLaterFragment ? kept.findLast((known) => known.functionCall) : undefined;
   if (call && part.thoughtSignature) call.thoughtSignature ??= part.thoughtSignature;
   if (!isKept || isLaterFragment || (text === "" && !part.thoughtSignature)) return;
   // A call that came in fragments goes back as one part. Its `args` go on growing in place.
   const { partialArgs: _fragments, willContinue: _continues, ...whole } = fragment;
-  const args = fragment.name ? growing.get(lane)?.args : undefined;
+  const args = fragment.name ? growing.get(choiceIndex)?.args : undefined;
   kept.push(args ? { ...part, functionCall: { ...whole, args } } : part);
 }
 
-function readOtherPart(part: Json, lane: number, composer: Composer): void {
+function readOtherPart(part: Json, choiceIndex: number, builder: RunBuilder): void {
   const [field, read] = Object.entries(PART_READERS).find(([field]) => isObject(part[field])) ?? [];
   const unread = Object.keys(part).find((key) => !["text", "thought", "thoughtSignature"].includes(key) && part[key]);
-  if (field && read) read(obj(part[field]), lane, composer);
+  if (field && read) read(obj(part[field]), choiceIndex, builder);
   else if (unread) {
-    passOnPart("part", part, composer.out);
-    warnOfUnplaced("part", unread, composer.out);
+    passOnPart("part", part, builder.out);
+    warnOfUnplaced("part", unread, builder.out);
   }
 }
 
 /** A call comes whole, or on Vertex AI as values with their paths, from which its arguments are put together. */
-function readFunctionCall(call: Json, lane: number, composer: Composer): void {
-  const { calls } = composer;
-  const { growing } = stateOf(composer);
+function readFunctionCall(call: Json, choiceIndex: number, builder: RunBuilder): void {
+  const { calls } = builder;
+  const { growing } = stateOf(builder);
   if (call.name) {
-    endCall(lane, composer);
+    endCall(choiceIndex, builder);
     const isWhole = !call.willContinue && !call.partialArgs;
     const text = isWhole ? (asText(call.args) ?? "{}") : "";
     const start = { id: id(call.id) ?? calls.nextId(), type: "function", name: id(call.name), arguments: text };
-    const slot = calls.start(lane, `${lane}`, start, true);
-    if (!isWhole) growing.set(lane, { slot, args: { ...obj(call.args) } });
+    const slot = calls.start(choiceIndex, `${choiceIndex}`, start, true);
+    if (!isWhole) growing.set(choiceIndex, { slot, args: { ...obj(call.args) } });
   }
-  const open = growing.get(lane);
+  const open = growing.get(choiceIndex);
   if (!open) return;
   for (const { jsonPath, stringValue, numberValue, boolValue, willContinue } of list(call.partialArgs)) {
     const appends = open.openPath === jsonPath && typeof stringValue === "string";
@@ -186,18 +186,18 @@ function readFunctionCall(call: Json, lane: number, composer: Composer): void {
     const isPlaced = update(open.args, str(jsonPath) ?? "", (old) =>
       appends ? `${str(old) ?? ""}${stringValue}` : value,
     );
-    if (!isPlaced) warnOfUnplaced("path in", "partialArgs", composer.out);
+    if (!isPlaced) warnOfUnplaced("path in", "partialArgs", builder.out);
     open.openPath = willContinue ? jsonPath : undefined;
   }
   // A call that began in this part is ended later, after its part has been kept.
-  if (!call.willContinue && !call.name) endCall(lane, composer);
+  if (!call.willContinue && !call.name) endCall(choiceIndex, builder);
 }
 
-function endCall(lane: number, composer: Composer): void {
-  const { growing } = stateOf(composer);
-  const open = growing.get(lane);
-  if (open) composer.calls.complete(open.slot, { arguments: JSON.stringify(open.args) });
-  growing.delete(lane);
+function endCall(choiceIndex: number, builder: RunBuilder): void {
+  const { growing } = stateOf(builder);
+  const open = growing.get(choiceIndex);
+  if (open) builder.calls.complete(open.slot, { arguments: JSON.stringify(open.args) });
+  growing.delete(choiceIndex);
 }
 
 const PATH_STEP = /\[(\d+)\]|\['([^']*)'\]|\["([^"]*)"\]|\.([^.[]+)/g;
@@ -251,9 +251,9 @@ function locate(segment: Json, text: string, bytes: Uint8Array): Pick<Citation, 
   return start < 0 ? {} : { start, end: start + cited.length };
 }
 
-function finish(composer: Composer): void {
-  const { budget, parts } = stateOf(composer);
-  const lane = Number(composer.turn.calls.find((slot) => slot.waits)?.key);
-  composer.finish({ reply: () => budget.ifWhole({ role: "model", parts: parts.get(lane) }, composer.out) });
-  reportDone(composer.out);
+function finish(builder: RunBuilder): void {
+  const { budget, parts } = stateOf(builder);
+  const choiceIndex = Number(builder.response.calls.find((slot) => slot.waits)?.key);
+  builder.finish({ reply: () => budget.ifWhole({ role: "model", parts: parts.get(choiceIndex) }, builder.out) });
+  reportDone(builder.out);
 }

@@ -5,7 +5,7 @@ import type { ToolCall } from "../../../events/types.ts";
 import { NO_ARGUMENTS } from "../../normalize/arguments.ts";
 import { passOnPart } from "../../normalize/plain.ts";
 import type { CallSlot, Item } from "../../normalize/response-state.ts";
-import type { Composer } from "../../normalize/run-builder.ts";
+import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { withoutSignatures } from "../../normalize/scrub.ts";
 import { asText, defined, readDetails, readToolCall } from "../../normalize/shapes.ts";
 
@@ -28,8 +28,8 @@ const IS_FOR_CLIENT: Record<string, (item: Json) => boolean> = {
   tool_search_call: ({ execution }) => execution === "client",
 };
 
-export function readCallItem(item: Json, place: Item, moment: Moment, composer: Composer): void {
-  const { calls } = composer;
+export function readCallItem(item: Json, place: Item, moment: Moment, builder: RunBuilder): void {
+  const { calls } = builder;
   // A search that the client runs gets the id to answer it by only when it is done.
   if (moment === "added" && item.type === "tool_search_call" && item.execution === "client") return;
   const waits = lookup(IS_FOR_CLIENT, item.type)?.(item) ?? false;
@@ -47,7 +47,7 @@ export function readCallItem(item: Json, place: Item, moment: Moment, composer: 
   if (moment === "added") slot.running = true;
   else if (waits && !slot.hasOutput && !calls.isEarlier(slot)) Object.assign(slot, { waits, running: undefined });
   else calls.resolve(slot);
-  noteAsked(slot, item, composer);
+  noteAsked(slot, item, builder);
 }
 
 function readCall(item: Json, waits: boolean, moment: Moment): Omit<ToolCall, "index"> {
@@ -65,41 +65,41 @@ function readCall(item: Json, waits: boolean, moment: Moment): Omit<ToolCall, "i
 }
 
 /** Keeps `asked` in step with whether the call waits. */
-function noteAsked(slot: CallSlot, item: Json, { turn }: Composer): void {
-  const asked = turn.asked ?? [];
+function noteAsked(slot: CallSlot, item: Json, { response }: RunBuilder): void {
+  const asked = response.asked ?? [];
   const at = asked.findIndex((entry) => (entry.call_id ?? entry.id) === slot.id || (item.id && entry.id === item.id));
   const { type, id: itemId, caller, execution } = { ...asked[at], ...item };
   const ids = type === "mcp_approval_request" ? { id: slot.id } : { id: asked[at]?.id ?? itemId, call_id: slot.id };
   const entry = defined({ type, ...ids, caller: caller ?? undefined, execution });
-  if (slot.waits) turn.asked = at < 0 ? [...asked, entry] : asked.with(at, entry);
-  else if (at >= 0) turn.asked = asked.toSpliced(at, 1);
+  if (slot.waits) response.asked = at < 0 ? [...asked, entry] : asked.with(at, entry);
+  else if (at >= 0) response.asked = asked.toSpliced(at, 1);
 }
 
 /** An output item is no call of its own: it tells that the server has run one. */
-export function readOutputItem(item: Json, composer: Composer): void {
-  const { calls } = composer;
+export function readOutputItem(item: Json, builder: RunBuilder): void {
+  const { calls } = builder;
   const type = id(item.type)?.replace(/(_call)?_output$/, "");
   const callId = id(item.call_id ?? item.approval_request_id);
   const slot = callId ? calls.withId(callId) : calls.find((slot) => slot.type === type && !slot.hasOutput);
   if (!slot) {
-    passOnPart("response.output_item.done", { type: "response.output_item.done", item }, composer.out);
+    passOnPart("response.output_item.done", { type: "response.output_item.done", item }, builder.out);
     return;
   }
   // The tools that a search has found are configuration, all but their names.
   const found = item.tools ? list(item.tools).map((tool) => tool.name ?? tool.type) : undefined;
   const approved = typeof item.approve === "boolean" ? item.approve : undefined;
   calls.resolve(slot, { output: asText(item.output ?? item.result ?? found), approved });
-  noteAsked(slot, {}, composer);
+  noteAsked(slot, {}, builder);
 }
 
 /** A custom call to a tool that the request did not declare is one of the server's own, which it has run. */
-export function resolveUndeclared(tools: Json[], composer: Composer): void {
-  const { calls, turn } = composer;
+export function resolveUndeclared(tools: Json[], builder: RunBuilder): void {
+  const { calls, response } = builder;
   if (!tools.length || tools.some(({ type }) => type === "tool_search")) return;
   const declared = new Set(tools.flatMap((tool) => [tool, ...list(tool.tools)]).map(({ name }) => name));
-  for (const slot of turn.calls) {
+  for (const slot of response.calls) {
     if (slot.type !== "custom" || !slot.waits || declared.has(calls.nameOf(slot))) continue;
     calls.resolve(slot);
-    noteAsked(slot, {}, composer);
+    noteAsked(slot, {}, builder);
   }
 }

@@ -6,7 +6,7 @@ import { digest } from "../../normalize/digest.ts";
 import type { Messages } from "../../normalize/messages.ts";
 import { passOnPart, warnOfUnplaced } from "../../normalize/plain.ts";
 import type { Ending, Item } from "../../normalize/response-state.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { isUnreadPart, joinContent, readContent } from "../../normalize/shapes.ts";
 import { type Moment, readCallItem, readOutputItem } from "./calls.ts";
 
@@ -20,32 +20,33 @@ function sortOf({ type }: Json): Item["sort"] {
 }
 
 /** A turn in storage format 1 lists no items, so they are made from what it has relayed. */
-function itemsOf({ turn, steps }: Composer): Item[] {
-  if (turn.items) return turn.items;
-  const messages = turn.dialect ? [] : [...(steps.run?.messages ?? [])];
+function itemsOf({ response, steps }: RunBuilder): Item[] {
+  if (response.items) return response.items;
+  const messages = response.dialect ? [] : [...(steps.run?.messages ?? [])];
   const unknowable = { length: Number.MAX_SAFE_INTEGER, digest: 0 };
-  const hasReasoned = !turn.dialect && [...(steps.run?.steps.values() ?? [])].some(({ type }) => type === "reasoning");
-  turn.items = [
+  const hasReasoned =
+    !response.dialect && [...(steps.run?.steps.values() ?? [])].some(({ type }) => type === "reasoning");
+  response.items = [
     ...messages.map(
       ([key, { open }]): Item => ({ sort: "message", key, id: key, closed: open ? undefined : unknowable }),
     ),
-    ...turn.calls.map(({ key, id: callId }): Item => ({ sort: "call", key, id: key, callId })),
+    ...response.calls.map(({ key, id: callId }): Item => ({ sort: "call", key, id: key, callId })),
     ...(hasReasoned ? [{ sort: "reasoning", key: "", said: "in deltas" } as const] : []),
   ];
-  return turn.items;
+  return response.items;
 }
 
-function addItem(fields: Omit<Item, "key">, composer: Composer): Item {
-  const items = itemsOf(composer);
+function addItem(fields: Omit<Item, "key">, builder: RunBuilder): Item {
+  const items = itemsOf(builder);
   const item = { ...fields, key: `item/${items.length}` };
   items.push(item);
-  if (item.sort === "message") announce(item, composer.messages);
+  if (item.sort === "message") announce(item, builder.messages);
   return item;
 }
 
 /** The item with this id, at this place if several have it. Failing that, the latest at this place. */
-function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, composer: Composer): Item | undefined {
-  const items = itemsOf(composer);
+function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, builder: RunBuilder): Item | undefined {
+  const items = itemsOf(builder);
   let withId: Item | undefined;
   let atPlace: Item | undefined;
   for (let position = items.length - 1; position >= 0; position--) {
@@ -61,24 +62,24 @@ function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, c
 }
 
 /** The item that an event between `added` and `done` is about. */
-export function itemOf(sort: Item["sort"], event: Json, composer: Composer): Item {
+export function itemOf(sort: Item["sort"], event: Json, builder: RunBuilder): Item {
   const at = int(event.output_index);
-  return findItem(sort, event.item_id, at, composer) ?? addItem({ sort, id: id(event.item_id), at }, composer);
+  return findItem(sort, event.item_id, at, builder) ?? addItem({ sort, id: id(event.item_id), at }, builder);
 }
 
-export function readItem(item: Json, at: number | undefined, moment: Moment, composer: Composer): void {
+export function readItem(item: Json, at: number | undefined, moment: Moment, builder: RunBuilder): void {
   if (!id(item.type)) return;
   const fields = { sort: sortOf(item), id: id(item.id), at, callId: id(item.call_id), name: id(item.name) };
-  const found = findItem(fields.sort, fields.id, at, composer);
+  const found = findItem(fields.sort, fields.id, at, builder);
   const hasSameIds = found?.id === fields.id && (found?.callId ?? fields.callId) === fields.callId;
   // Some gateways put every item at index 0, or give all the same id. An open item's end may come with any id.
   const isKnown = moment === "added" ? hasSameIds && found?.at === at : !found?.done || hasSameIds;
-  read(item, (isKnown && found) || addItem(fields, composer), moment, composer);
+  read(item, (isKnown && found) || addItem(fields, builder), moment, builder);
 }
 
 /** Reads the list with which a response ends. It may give new ids and leave items out, so order counts too. */
-export function readListedItems(output: Json[], ending: Ending, composer: Composer): void {
-  const unclaimed = new Set(itemsOf(composer));
+export function readListedItems(output: Json[], ending: Ending, builder: RunBuilder): void {
+  const unclaimed = new Set(itemsOf(builder));
   const hasReasoned = [...unclaimed].some((item) => item.said);
   const claim = (item: Json, match: (known: Item) => unknown): Item | undefined => {
     const sort = sortOf(item);
@@ -96,28 +97,28 @@ export function readListedItems(output: Json[], ending: Ending, composer: Compos
     const isAlike = (known: Item): boolean => !known.name || known.name === item.name;
     const known = byId[at] ?? claim(item, isAlike);
     const fields = { sort: sortOf(item), id: id(item.id), at, callId: id(item.call_id) };
-    read(item, known ?? addItem(fields, composer), "listed", composer, ending);
+    read(item, known ?? addItem(fields, builder), "listed", builder, ending);
   }
 }
 
-function read(item: Json, place: Item, moment: Moment, composer: Composer, ending?: Ending): void {
-  if (place.sort === "call") readCallItem(item, place, moment, composer);
+function read(item: Json, place: Item, moment: Moment, builder: RunBuilder, ending?: Ending): void {
+  if (place.sort === "call") readCallItem(item, place, moment, builder);
   if (moment === "added") return;
-  if (place.sort === "message") completeMessage(item, place, composer, ending);
-  else if (place.sort === "reasoning") completeReasoning(item, place, composer, moment);
-  else if (item.type === "oauth_consent_request") askConsent({ ...item, type: CONSENT_EVENT }, composer);
-  else if (place.sort === "output" && !place.done) readOutputItem(item, composer);
+  if (place.sort === "message") completeMessage(item, place, builder, ending);
+  else if (place.sort === "reasoning") completeReasoning(item, place, builder, moment);
+  else if (item.type === "oauth_consent_request") askConsent({ ...item, type: CONSENT_EVENT }, builder);
+  else if (place.sort === "output" && !place.done) readOutputItem(item, builder);
   place.done = true;
 }
 
 /** Foundry sends its request as an event, as an item, or as both. */
-export function askConsent(request: Json, composer: Composer): void {
-  const links = consentLinksOf(composer);
-  if (!links.has(request.consent_link)) passOnPart(CONSENT_EVENT, request, composer.out);
+export function askConsent(request: Json, builder: RunBuilder): void {
+  const links = consentLinksOf(builder);
+  if (!links.has(request.consent_link)) passOnPart(CONSENT_EVENT, request, builder.out);
   links.add(request.consent_link);
 }
 
-export function write(place: Item, delta: MessageDelta, { messages }: Composer): void {
+export function write(place: Item, delta: MessageDelta, { messages }: RunBuilder): void {
   const isOpen = messages.has(place.key);
   if (!isOpen && place.closed && !delta.text) messages.cite(0, delta.citations ?? []);
   else {
@@ -130,8 +131,8 @@ export function write(place: Item, delta: MessageDelta, { messages }: Composer):
 const announce = ({ key, id: messageId }: Item, messages: Messages): void =>
   messages.announce(key, { messageId, held: true });
 
-function completeMessage(item: Json, place: Item, composer: Composer, ending?: Ending): void {
-  const { messages, out } = composer;
+function completeMessage(item: Json, place: Item, builder: RunBuilder, ending?: Ending): void {
+  const { messages, out } = builder;
   // Why a message is incomplete is only told with the response's end.
   const isCutShort = item.status === "incomplete";
   if (isCutShort && !ending) return;
@@ -150,11 +151,11 @@ function completeMessage(item: Json, place: Item, composer: Composer, ending?: E
   place.closed = { length: closed.length + text.length, digest: digest(text, closed.digest) };
 }
 
-function completeReasoning(item: Json, place: Item, composer: Composer, moment: Moment): void {
-  const hasStreamed = place.said || (moment === "done" && composer.steps.find("reasoning", 0));
+function completeReasoning(item: Json, place: Item, builder: RunBuilder, moment: Moment): void {
+  const hasStreamed = place.said || (moment === "done" && builder.steps.find("reasoning", 0));
   const texts = (parts: unknown): string[] => list(parts).flatMap((part) => str(part.text) || []);
   const parts = texts(item.summary).length ? texts(item.summary) : texts(item.content);
-  for (const [index, text] of hasStreamed ? [] : parts.entries()) composer.reason(0, index, text);
+  for (const [index, text] of hasStreamed ? [] : parts.entries()) builder.reason(0, index, text);
   if (parts.length) place.said ??= "in parts";
-  composer.steps.closeLane(0);
+  builder.steps.closeChoice(0);
 }

@@ -1,6 +1,6 @@
 import { attempt, RelayError } from "../../../base/errors.ts";
 import { type Json, list, str } from "../../../base/json.ts";
-import type { Turn } from "../../normalize/response-state.ts";
+import type { ResponseState } from "../../normalize/response-state.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
 import { answersOf, sinceLastTurn } from "../bodies.ts";
 import type { Protocol } from "../protocol.ts";
@@ -22,55 +22,56 @@ export const responses: Protocol = {
     );
   },
 
-  submit({ url, turn }, { outputs, approvals }, request) {
+  submit({ url, response }, { outputs, approvals }, request) {
     const callOf = (callId: string): Json =>
-      askedIn(turn).find((call) => (call.call_id ?? call.id) === callId) ?? { call_id: callId };
+      askedIn(response).find((call) => (call.call_id ?? call.id) === callId) ?? { call_id: callId };
     const input = [
       ...outputs.map(({ toolCallId, output }) => outputItem(callOf(toolCallId), output)),
       ...approvals.map(({ toolCallId, approve }) => approvalItem(toolCallId, approve)),
     ];
     // A response inherits neither model, instructions nor tools, so the last request is sent again around the answers.
-    const link = request.conversation ? {} : { previous_response_id: turn?.responseId };
+    const link = request.conversation ? {} : { previous_response_id: response?.responseId };
     return { method: "POST", url, body: { ...request, ...link, input, stream: true } };
   },
 
   sharesOutputs: true,
 
-  cancel: ({ url, turn }) =>
-    isInBackground(turn) ? { method: "POST", url: extend(url, pathOf(turn.responseId, "cancel")) } : undefined,
+  cancel: ({ url, response }) =>
+    isInBackground(response) ? { method: "POST", url: extend(url, pathOf(response.responseId, "cancel")) } : undefined,
 
-  closeCalls({ url, turn }) {
-    const items = list(askedIn(turn).map(closingItem));
-    if (!turn?.threadId || turn.answered || items.length === 0) return undefined;
+  closeCalls({ url, response }) {
+    const items = list(askedIn(response).map(closingItem));
+    if (!response?.threadId || response.answered || items.length === 0) return undefined;
     const api = new URL(url);
     api.pathname = api.pathname.replace(/\/responses\/?$/, "");
-    return { method: "POST", url: extend(api, pathOf("conversations", turn.threadId, "items")), body: { items } };
+    return { method: "POST", url: extend(api, pathOf("conversations", response.threadId, "items")), body: { items } };
   },
 
   recovery: {
-    isPossible: ({ turn }) => isInBackground(turn),
+    isPossible: ({ response }) => isInBackground(response),
 
-    async tryOnce({ upstream, url: started, turn }, { polls, signal }) {
-      const url = extend(started, pathOf(turn?.responseId ?? ""));
-      if (!polls && turn?.sequence !== undefined) {
-        const rest = extend(url, `?stream=true&starting_after=${turn.sequence}`);
+    async tryOnce({ upstream, url: started, response }, { polls, signal }) {
+      const url = extend(started, pathOf(response?.responseId ?? ""));
+      if (!polls && response?.sequence !== undefined) {
+        const rest = extend(url, `?stream=true&starting_after=${response.sequence}`);
         const resumed = await attempt(() => upstream.stream({ method: "GET", url: rest }, signal));
         if ("value" in resumed) return { stream: resumed.value };
         // A response that is some minutes old can only be read whole.
         if (resumed.problem.upstreamStatus !== 400) throw RelayError.from(resumed.problem);
       }
-      const response = await upstream.json({ method: "GET", url }, signal);
-      if (response.id !== turn?.responseId) throw upstream.mistook("the response");
-      const type = `response.${response.status}`;
-      const last = { event: type, data: JSON.stringify({ type, response }) };
-      return { catchUp: (out) => FINAL.has(response.status) && out.read(last) };
+      const snapshot = await upstream.json({ method: "GET", url }, signal);
+      if (snapshot.id !== response?.responseId) throw upstream.unexpectedBody("the response");
+      const type = `response.${snapshot.status}`;
+      const last = { event: type, data: JSON.stringify({ type, response: snapshot }) };
+      return { catchUp: (out) => FINAL.has(snapshot.status) && out.read(last) };
     },
   },
 };
 
-const isInBackground = (turn: Turn | undefined): turn is Turn => Boolean(turn?.background && !turn.waiting);
+const isInBackground = (response: ResponseState | undefined): response is ResponseState =>
+  Boolean(response?.background && !response.waiting);
 
 /** A turn in storage format 1 has only its calls. */
-const askedIn = (turn: Turn | undefined): Json[] =>
-  turn?.asked ??
-  (turn?.calls ?? []).filter(({ waits }) => waits).map(({ id, type }) => ({ id, type: ITEM_BY_CALL_TYPE[type] }));
+const askedIn = (response: ResponseState | undefined): Json[] =>
+  response?.asked ??
+  (response?.calls ?? []).filter(({ waits }) => waits).map(({ id, type }) => ({ id, type: ITEM_BY_CALL_TYPE[type] }));

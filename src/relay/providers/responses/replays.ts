@@ -1,16 +1,16 @@
 import { int, type Json, obj, str } from "../../../base/json.ts";
 import { digest } from "../../normalize/digest.ts";
-import { type Composer, perResponse } from "../../normalize/run-builder.ts";
+import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 
 /** At least this many of the latest events are remembered. */
 const WINDOW = 4096;
 
-const stateOf = perResponse(({ turn }) => ({
+const stateOf = perResponse(({ response }) => ({
   recent: [] as number[],
   older: [] as number[],
   /** Events up to this number are forgotten, and so taken for replays. `older` reaches up to `nextFloor`. */
-  floor: turn.sequence ?? -1,
-  nextFloor: turn.sequence ?? -1,
+  floor: response.sequence ?? -1,
+  nextFloor: response.sequence ?? -1,
   first: undefined as number | undefined,
 }));
 
@@ -18,23 +18,23 @@ const stateOf = perResponse(({ turn }) => ({
  * A resumed stream can overlap what came before the cut. Gateways also give one number to several events, so a
  * replay has to match an earlier event as well. A followed feed drops repeats by id instead.
  */
-export function isReplay(type: string, event: Json, composer: Composer): boolean {
-  const { turn, out } = composer;
+export function isReplay(type: string, event: Json, builder: RunBuilder): boolean {
+  const { response, out } = builder;
   const sequence = int(event.sequence_number);
   if (sequence === undefined) return false;
   if (out.interleaved) {
-    turn.sequence = sequence;
+    response.sequence = sequence;
     return false;
   }
-  const state = stateOf(composer);
-  if (turn.sequence === undefined) state.first = sequence;
+  const state = stateOf(builder);
+  if (response.sequence === undefined) state.first = sequence;
   const mark = markOf(type, event, sequence);
-  if (sequence > (turn.sequence ?? -1)) turn.sequence = sequence;
+  if (sequence > (response.sequence ?? -1)) response.sequence = sequence;
   // A delta with the opening event's number has no number of its own, and may well repeat a word.
   else if (sequence === state.first && event.delta !== undefined) return false;
   else if (sequence <= state.floor || state.recent.includes(mark) || state.older.includes(mark)) return true;
   if (state.recent.push(mark) === WINDOW) {
-    Object.assign(state, { recent: [], older: state.recent, floor: state.nextFloor, nextFloor: turn.sequence });
+    Object.assign(state, { recent: [], older: state.recent, floor: state.nextFloor, nextFloor: response.sequence });
   }
   return false;
 }
