@@ -3,7 +3,7 @@ import { isObject, obj, parseJson } from "../../base/json.ts";
 import { KiB, LIMITS } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
 import type { RawFrame } from "../../events/types.ts";
-import { DONE, looksLikeJson } from "./dialect.ts";
+import { DONE, looksLikeJson } from "./decoder.ts";
 import { StreamTextDecoder } from "./text-decoder.ts";
 
 export interface FrameSink {

@@ -14,7 +14,7 @@ import {
 } from "../../events/types.ts";
 import { closingEvents } from "./closing.ts";
 import { type Decision, decide, stamp, unshown } from "./decisions.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, looksLikeJson } from "./dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, looksLikeJson } from "./decoder.ts";
 import { allStreaming } from "./open-responses.ts";
 import { plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";

@@ -1,4 +1,4 @@
-import type { DecodeContext } from "./dialect.ts";
+import type { DecodeContext } from "./decoder.ts";
 import { newRunId, type ResponseState } from "./response-state.ts";
 import { RunBuilder } from "./run-builder.ts";
 import { sumUsage } from "./shapes.ts";

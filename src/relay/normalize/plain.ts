@@ -2,7 +2,7 @@ import { id } from "../../base/json.ts";
 import { quote } from "../../base/text.ts";
 import type { Failure } from "../../events/types.ts";
 import { unknownKind } from "../../events/wire-names.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "./dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "./decoder.ts";
 import { withoutConfiguration, withoutSignatures } from "./scrub.ts";
 import { readFailure } from "./shapes.ts";
 

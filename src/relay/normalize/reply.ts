@@ -1,6 +1,6 @@
 import type { Json } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
-import type { DecodeContext } from "./dialect.ts";
+import type { DecodeContext } from "./decoder.ts";
 
 /** What the engine spends on each piece that is kept, in characters. */
 const PIECE_COST = 32;

@@ -2,7 +2,7 @@ import type { Json } from "../../base/json.ts";
 import { asksApproval } from "../../events/tool-calls.ts";
 import type { Action, Interrupt, ToolCall, Usage } from "../../events/types.ts";
 import { Calls } from "./calls.ts";
-import type { DecodeContext } from "./dialect.ts";
+import type { DecodeContext } from "./decoder.ts";
 import { Messages } from "./messages.ts";
 import type { Ending, ResponseState } from "./response-state.ts";
 import { defined, sumUsage } from "./shapes.ts";

@@ -1,5 +1,5 @@
 import type { Draft, MessageData, ToolCall } from "../../events/types.ts";
-import type { DecodeContext } from "./dialect.ts";
+import type { DecodeContext } from "./decoder.ts";
 import { type MessageProgress, messageSoFar, type RunProgress } from "./progress.ts";
 import { type CallSlot, EARLIER_CHOICE, type Ending, type OpenStep, type ResponseState } from "./response-state.ts";
 import { defined } from "./shapes.ts";

@@ -6,11 +6,11 @@ import { fromPortable, type Json } from "../../base/json.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { toText } from "../../base/text.ts";
 import { atMost } from "../../base/time.ts";
+import { answerLike, LineRedactor, redactBytes } from "../providers/passing-on.ts";
 import type { Commands, ProxyCaller } from "../runs/commands.ts";
 import type { Watcher } from "../runs/reading.ts";
 import type { IdempotencyKey } from "../runs/receipts.ts";
 import type { StartRequest } from "../runs/requests.ts";
-import { answerLike, LineRedactor, redactBytes } from "../upstream/passing-on.ts";
 
 export interface ProxyCall {
   type: "proxy";

@@ -1,4 +1,4 @@
-import type { Decoder } from "../normalize/dialect.ts";
+import type { Decoder } from "../normalize/decoder.ts";
 import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
 import { agUi } from "./ag-ui/decode.ts";
 import { aiSdk } from "./ai-sdk/decode.ts";

@@ -1,7 +1,7 @@
 import { id, int, isObject, type Json, list, lookup, str } from "../../../base/json.ts";
 import type { Interrupt, Usage } from "../../../events/types.ts";
 import { appKind } from "../../../events/wire-names.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { builderOf, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";
 import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";

@@ -3,7 +3,7 @@
 import { id, type Json, lookup, str } from "../../../base/json.ts";
 import type { ToolCall } from "../../../events/types.ts";
 import { appKind } from "../../../events/wire-names.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";

@@ -1,5 +1,5 @@
 import { id, int, isObject, type Json, list, lookup, obj, parseExact, str } from "../../../base/json.ts";
-import { type DecodeContext, type Decoder, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import {

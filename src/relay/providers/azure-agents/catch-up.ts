@@ -3,7 +3,7 @@
 import { id, type Json } from "../../../base/json.ts";
 import { isOpenStatus, KINDS, type MessageKind, type RunKind, type StepKind } from "../../../events/kinds.ts";
 import type { Draft } from "../../../events/types.ts";
-import type { DecodeContext } from "../../normalize/dialect.ts";
+import type { DecodeContext } from "../../normalize/decoder.ts";
 import { missingDeltas, missingFragment, type RunProgress } from "../../normalize/progress.ts";
 import { connectionIdsIn } from "../../normalize/scrub.ts";
 import { readContent } from "../../normalize/shapes.ts";

@@ -2,7 +2,7 @@ import { id, int, isObject, type Json, list, obj, str } from "../../../base/json
 import { type MessageKind, phaseOf, type RunKind, type StepKind } from "../../../events/kinds.ts";
 import type { Action, Draft, Failure, ToolCall } from "../../../events/types.ts";
 import { KIND_BY_WIRE_NAME } from "../../../events/wire-names.ts";
-import { type DecodeContext, type Decoder, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, withExactIntegers } from "../../normalize/decoder.ts";
 import { SPLICED } from "../../normalize/open-responses.ts";
 import { plain, reportDone, reportNoObject, warnOfUnplaced } from "../../normalize/plain.ts";
 import { connectionIdsIn } from "../../normalize/scrub.ts";

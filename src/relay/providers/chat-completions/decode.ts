@@ -1,6 +1,6 @@
 import { id, int, isObject, type Json, list, obj, str } from "../../../base/json.ts";
 import type { Citation } from "../../../events/types.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";

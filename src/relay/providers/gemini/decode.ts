@@ -2,7 +2,7 @@ import { id, int, isObject, type Json, list, obj, str } from "../../../base/json
 import { LIMITS } from "../../../base/limits.ts";
 import { toBytes, toText } from "../../../base/text.ts";
 import type { Citation, Usage } from "../../../events/types.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, passOnPart, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";

@@ -1,6 +1,6 @@
 import { id, int, type Json, list, lookup, obj, str } from "../../../base/json.ts";
 import { TERMINAL_STATUSES, type TerminalStatus } from "../../../events/kinds.ts";
-import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/dialect.ts";
+import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { openResponse, SPLICED, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, reportDone, reportError, reportNoObject, warnOfUnplaced } from "../../normalize/plain.ts";
 import type { Ending, ResponseState } from "../../normalize/response-state.ts";
