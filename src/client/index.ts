@@ -9,6 +9,7 @@ export type {
   FileRef,
   RelayEvent,
   RunSummary,
+  Subagent,
   ToolCall,
   Usage,
   UserFile,

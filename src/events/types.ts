@@ -50,7 +50,7 @@ export interface FileRef {
   mediaType?: string;
 }
 
-/** A question with which an AG-UI agent has stopped. The next request answers it by its `id`. */
+/** A question with which an agent has stopped. The next request answers it by its `id`. */
 export interface Interrupt {
   id?: string;
   reason?: string;
@@ -140,6 +140,14 @@ export interface RunSummary extends Pick<RunData, "status" | "model" | "usage" |
   runId: string;
 }
 
+/** An agent that the run's own agent has called on. */
+export interface Subagent {
+  id: string;
+  name?: string;
+  /** The call that it works for. */
+  toolCallId?: string;
+}
+
 export interface Ids {
   threadId?: string;
   runId?: string;
@@ -150,7 +158,7 @@ export interface Ids {
 type Each<K extends string, Data> = K extends unknown ? { kind: K; data: Data } : never;
 
 /** An event that the log has not numbered yet. */
-export type Draft = Ids & { synthetic?: true } & (
+export type Draft = Ids & { subagent?: Subagent; synthetic?: true } & (
     | Each<"thread.created" | "stream.done", Record<string, never>>
     | Each<RunKind, RunData>
     | Each<StepKind, StepData>

@@ -5,7 +5,7 @@ import { FrameReader } from "../../src/relay/normalize/frame-reader.ts";
 import { createNormalizer } from "../../src/relay/providers/registry.ts";
 
 /** The pure part of the pipeline, with the events that it has made so far. */
-export function pipeline(options?, earlier: any[] = []) {
+export function pipeline(options?, earlier: any[] = [], before?) {
   const events = [...earlier];
   /** The new events as text, in which large integers still have their digits. */
   const lines: string[] = [];
@@ -15,6 +15,8 @@ export function pipeline(options?, earlier: any[] = []) {
   };
   const normalizer = createNormalizer(sink, options);
   for (const event of earlier) normalizer.runs.observe(structuredClone(event));
+  // The log keeps a response's cursor with each event.
+  for (const [at, response] of normalizer.responses.entries()) response.cursor = before?.responses[at].cursor;
 
   const feed = (chunks) => {
     const reader = new FrameReader({
@@ -44,7 +46,8 @@ export function pipeline(options?, earlier: any[] = []) {
       return self;
     },
     /** Another pipeline that has only what is stored: the events and the normalizer's memory. */
-    restarted: () => pipeline({ ...options, memory: JSON.parse(JSON.stringify(normalizer.memory)) }, events),
+    restarted: () =>
+      pipeline({ ...options, memory: JSON.parse(JSON.stringify(normalizer.memory)) }, events, normalizer),
   };
   return self;
 }

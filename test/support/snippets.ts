@@ -1,40 +1,24 @@
 // The code blocks of the manual, so that tests can run them as they are written.
 
 import { spawn } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { ROOT } from "../../harness/workerd.ts";
 
-/** A block that only shows what the relay sends, or how it is built. */
-const SAMPLE = undefined;
-/** A block that needs a Cloudflare account. */
-const DEPLOYS = undefined;
+const LISTS = join(ROOT, "test/snippets");
 
-/** Each page's blocks, in order. */
-export const NAMES_BY_PAGE = {
-  "README.md": ["npm-commands", "event-source", "web-socket", "curl-run", "first-upstream", DEPLOYS],
-  "docs/api.md": ["run-body", "outputs-body", "publish-body"],
-  "docs/architecture.md": [SAMPLE, "life-cycle-diagram"],
-  "docs/chat-app.md": ["chat-worker", "chat-page", "chat-on-openai", "chat-over-ag-ui", "ai-sdk-backend"],
-  "docs/client.md": ["client-loop", "client-callbacks", "client-transcript"],
-  "docs/configuration.md": [
-    ...["plain-worker", "mounted-worker", "own-config", "own-migration", "rate-limit-config", "rate-limit-worker"],
-    SAMPLE,
-  ],
-  "docs/events.md": [SAMPLE],
-  "docs/overview.md": ["overview-curl"],
-  "docs/proxy.md": ["proxy-openai"],
-  "docs/python.md": ["python-proxy", "python-token", "python-reader"],
-  "docs/reading.md": [SAMPLE, "watching-use-chat"],
-  "docs/server.md": ["server-run"],
-  "docs/upstreams.md": [
-    ...["azure-config", "azure-run", "responses-config", "responses-run", "chat-run", "anthropic-config"],
-    ...["anthropic-run", "gemini-config", "gemini-run", "backends-config", "ai-sdk-run", "ag-ui-run"],
-    ...["ingest-fetch", "ingest-curl", "feed-config"],
-  ],
-  "docs/webhooks.md": ["webhook-config", "webhook-secret", "webhook-receiver"],
-};
+/** Such a block only shows what the relay sends or how it is built, or it needs a Cloudflare account. */
+const NOT_RUN = ["(sample)", "(deploys)"];
+
+/** Each page's blocks, in order. `test/snippets` has a list for each page, with a line for each block. */
+export const NAMES_BY_PAGE = Object.fromEntries(
+  readdirSync(LISTS).map((file) => {
+    const lines = readFileSync(join(LISTS, file), "utf8").trim().split("\n");
+    const page = file === "README.txt" ? "README.md" : `docs/${file.replace(".txt", ".md")}`;
+    return [page, lines.map((line) => (NOT_RUN.includes(line) ? undefined : line))];
+  }),
+);
 
 export const blocksOf = (page) =>
   [...readFileSync(join(ROOT, page), "utf8").matchAll(/^```\w*\n(.*?)^```/gms)].map(([, code]) => code);

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
 import { settingsOf } from "../../src/base/settings.ts";
-import { upstreamNamed, upstreamsOf } from "../../src/relay/upstream/config.ts";
+import { upstreamNamed, upstreamsOf } from "../../src/relay/providers/upstreams.ts";
 import { credentialsFor } from "../../src/relay/upstream/credentials.ts";
 import { beneath } from "../../src/relay/upstream/urls.ts";
 

@@ -190,7 +190,7 @@ describe("a call", () => {
     const { events: read, normalizer } = ingest(responseOf(events, { output: [listed] }));
     expect(argumentsOf(read)).toEqual([input]);
     expect(transcriptOf(read)[0].action.toolCalls).toMatchObject([{ id: "c", arguments: input }]);
-    expect(normalizer.responses[0].asked).toEqual([{ type: "function_call", id: "f", call_id: "c" }]);
+    expect(normalizer.responses[0].own.asked).toEqual([{ type: "function_call", id: "f", call_id: "c" }]);
   });
 
   it("waits with the whole arguments if a delta was lost", () => {
@@ -234,7 +234,7 @@ describe("a call", () => {
     expect(run.status).toBe(waits ? "requires_action" : "completed");
     if (!waits) return;
     expect(run.action.toolCalls).toMatchObject([{ id: "c", arguments: JSON.stringify(action) }]);
-    expect(normalizer.responses[0].asked).toEqual([
+    expect(normalizer.responses[0].own.asked).toEqual([
       { type: item.type, id: "i", call_id: "c", caller: item.caller, execution: item.execution },
     ]);
   });
@@ -242,7 +242,7 @@ describe("a call", () => {
   it("is among those asked as soon as it begins", () => {
     const { feed, normalizer } = pipeline();
     feed(responseOf([added(fn("f", "c", ""))], null));
-    expect(normalizer.responses[0].asked).toMatchObject([{ call_id: "c" }]);
+    expect(normalizer.responses[0].own.asked).toMatchObject([{ call_id: "c" }]);
   });
 
   it.each([

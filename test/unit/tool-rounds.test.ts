@@ -94,7 +94,7 @@ it.each(Object.entries(ALL_TURNS))("changes no memory with a %s delta", (dialect
     const usageMetadata = (at) => `"usageMetadata":{"promptTokenCount":${at}},"usage":{"prompt_tokens":${at}},"model`;
     const states = turn({ think: words(count), say: words(count) }).map((frame, at) => {
       feed(frame.replace('"model', usageMetadata(at)));
-      return JSON.stringify(normalizer.memory, (key, value) => (key === "sequence" ? undefined : value));
+      return JSON.stringify(normalizer.memory);
     });
     return new Set(states).size;
   };
@@ -153,8 +153,8 @@ describe("the model's turn", () => {
       ],
       [use, json('{"x":2}')],
     ];
-    const { reply, container } = replyTo(anthropicOf(blocks, { container: { id: "box" } }));
-    expect(container).toBe("box");
+    const { reply, own } = replyTo(anthropicOf(blocks, { container: { id: "box" } }));
+    expect(own.container).toBe("box");
     expect(reply).toEqual({
       role: "assistant",
       content: [
@@ -301,9 +301,9 @@ describe("a turn in storage format 1", () => {
   /** What that format has of a turn. Its calls are keyed by their items' ids. */
   function restored(relay) {
     const {
-      dialect: _dialect,
-      items,
-      asked: _asked,
+      dialect,
+      own: { items, background },
+      cursor: _cursor,
       reply: _reply,
       ...turn
     } = structuredClone(relay.normalizer.responses[0]);
@@ -311,7 +311,7 @@ describe("a turn in storage format 1", () => {
     turn.calls = turn.calls.map(({ key, id, stepId, index, type, waits }) => {
       return { key: items?.find((item) => item.key === key).id ?? key, id, stepId, index, type, waits };
     });
-    return pipeline({ memory: { turns: [turn] } }, relay.events);
+    return pipeline({ dialect, memory: { turns: [{ ...turn, background }] } }, relay.events, relay.normalizer);
   }
 
   it.each(["responses", "chat-completions", "anthropic"])("that waits in %s goes on", (dialect) => {

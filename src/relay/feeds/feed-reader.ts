@@ -2,6 +2,7 @@ import { attempt } from "../../base/errors.ts";
 import { backoff, earliest, sleep, WATCHDOG_MS } from "../../base/time.ts";
 import type { RawFrame } from "../../events/types.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
+import type { DialectChoice } from "../providers/registry.ts";
 import type { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
 import { askedWaitMs, publicly } from "../upstream/exchange.ts";
@@ -14,6 +15,7 @@ const RETRY_MS = { least: 100, usual: 1000, most: 5 * 60_000 };
 
 export interface FollowOptions {
   upstream: Upstream;
+  dialect: DialectChoice | undefined;
   stream: string;
   lingerMs: number;
   hasAudience(): boolean;
@@ -106,7 +108,7 @@ export class FeedReader implements Source {
     const tellGap = (why: string): void => {
       log.record((out) => out.report("upstream_gap", `The relay reconnected and may have missed events: ${why}.`));
     };
-    const { dialect } = upstream.config;
+    const { dialect } = this.#options;
     // A reconnect can begin in mid-run, where no frame tells the dialect.
     log.beginResponse(!dialect || dialect === "auto" ? (log.notes.dialect ?? dialect) : dialect, upstream.secrets);
     const position = this.#position;

@@ -1,32 +1,14 @@
-import { mayRound, parseExact } from "../../base/json.ts";
 import { compact } from "../../events/compact.ts";
 import { allows } from "../../events/filter.ts";
 import { isTerminal } from "../../events/kinds.ts";
 import type { RelayEvent } from "../../events/types.ts";
-import { type Entry, toEvent } from "../log/entry.ts";
+import { type Entry, envelopeOf, exactEvent } from "../log/entry.ts";
 import type { View } from "./view.ts";
 
 export interface SelectedEntries {
   entries: Entry[];
   /** The event at which a view with `until` stops, whether or not it is among the entries. */
   last?: Entry;
-}
-
-/** `data` is an entry's last field, and no string before it can hold these quotes unescaped. */
-const DATA = ',"data":';
-
-/** An event without its `data`, which may be large. */
-export function envelopeOf({ json }: Entry): Omit<RelayEvent, "data"> {
-  const at = json.indexOf(DATA);
-  return JSON.parse(at < 0 ? json : `${json.slice(0, at)}}`);
-}
-
-/** An event whose large integers keep their digits when it is serialized again. */
-export function exactEvent(entry: Entry): RelayEvent {
-  const { json } = entry;
-  if (!mayRound(json)) return toEvent(entry);
-  const { value: data, fault } = parseExact(json.slice(json.indexOf(DATA) + DATA.length, -1));
-  return fault ? toEvent(entry) : ({ ...envelopeOf(entry), data } as RelayEvent);
 }
 
 /** Whether the entry is of the view's `run` and `thread`. */

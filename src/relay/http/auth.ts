@@ -1,6 +1,7 @@
 import { RelayError } from "../../base/errors.ts";
 import { settingsOf } from "../../base/settings.ts";
 import { matchesStream } from "../../base/stream-id.ts";
+import { sdkKeysIn } from "../providers/sdk-headers.ts";
 import type { Operation, RelayContext } from "./operation.ts";
 import { isApiKey, secretsOf } from "./secrets.ts";
 import { isPower, type Token, verifyToken } from "./tokens.ts";
@@ -25,14 +26,11 @@ export function hasKey(c: RelayContext): boolean {
   return bearer !== undefined && isApiKey(bearer, secretsOf(c.env));
 }
 
-/** Where the providers' SDKs put their key, besides `Authorization`. */
-const VENDOR_HEADERS = ["api-key", "x-api-key", "x-goog-api-key"];
-
 /** Lets the key through, and to a route that asks for a power also a token that has it on this stream. */
 export async function requireAccess(c: RelayContext, stream: string, access: Operation["access"]): Promise<void> {
   if (access === "open" || access === "read") return;
   if (access === "vendor-key") {
-    const given = VENDOR_HEADERS.flatMap((name) => c.req.header(name)?.trim() ?? []);
+    const given = sdkKeysIn(c.req.raw.headers);
     if (hasKey(c) || given.some((key) => isApiKey(key, secretsOf(c.env)))) return;
     if (!bearerOf(c)) throw new RelayError("unauthorized", "Give the SDK the relay's RELAY_API_KEY as its key.");
   }

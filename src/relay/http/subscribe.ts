@@ -4,6 +4,7 @@ import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { FormatName } from "../formats/view.ts";
 import { toRequest } from "../objects/calls.ts";
+import { isGeneratedSdk } from "../providers/sdk-headers.ts";
 import type { AuthorizedRead } from "../reads/subscription.ts";
 import { responseBehind } from "./doorbell.ts";
 import { problemOf } from "./errors.ts";
@@ -17,7 +18,7 @@ const CAN_SLEEP: FormatName[] = ["sse", "sse-named"];
 
 /** Python's SSE readers, and the model vendors' SDKs, which name their language in a header. */
 const needsData = (c: RelayContext): boolean =>
-  /python/i.test(c.req.header("user-agent") ?? "") || c.req.header("x-stainless-lang") !== undefined;
+  /python/i.test(c.req.header("user-agent") ?? "") || isGeneratedSdk(c.req.raw.headers);
 
 /** The object's body is handed on untouched, so the Worker runs no code for each event. */
 export async function subscribe(c: RelayContext, stream: string, subscription: AuthorizedRead): Promise<Response> {

@@ -1,3 +1,4 @@
+import { mayRound, parseExact } from "../../base/json.ts";
 import { toBytes, toText } from "../../base/text.ts";
 import { eventId } from "../../events/cursor.ts";
 import type { Draft, RawFrame, RelayEvent } from "../../events/types.ts";
@@ -22,7 +23,7 @@ export interface Entry {
 }
 
 export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: number): Entry {
-  const { kind, threadId, runId, stepId, messageId, synthetic, data } = draft;
+  const { kind, threadId, runId, stepId, messageId, subagent, synthetic, data } = draft;
   const event = {
     id: eventId(epoch, seq),
     seq,
@@ -32,6 +33,7 @@ export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: numb
     runId,
     stepId,
     messageId,
+    subagent,
     synthetic,
     data,
   };
@@ -39,6 +41,23 @@ export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: numb
 }
 
 export const toEvent = (entry: Entry): RelayEvent => JSON.parse(entry.json);
+
+/** `data` is an entry's last field, and no string before it can hold these quotes unescaped. */
+const DATA = ',"data":';
+
+/** An event without its `data`, which may be large. */
+export function envelopeOf({ json }: Entry): Omit<RelayEvent, "data"> {
+  const at = json.indexOf(DATA);
+  return JSON.parse(at < 0 ? json : `${json.slice(0, at)}}`);
+}
+
+/** An event whose large integers keep their digits when it is serialized again. */
+export function exactEvent(entry: Entry): RelayEvent {
+  const { json } = entry;
+  if (!mayRound(json)) return toEvent(entry);
+  const { value: data, fault } = parseExact(json.slice(json.indexOf(DATA) + DATA.length, -1));
+  return fault ? toEvent(entry) : ({ ...envelopeOf(entry), data } as RelayEvent);
+}
 
 export const sizeOf = (entry: Entry): number => entry.json.length + entry.raw.length;
 

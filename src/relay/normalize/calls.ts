@@ -9,7 +9,7 @@ import type { Steps } from "./steps.ts";
 
 const MOST_EARLIER_CALLS = 64;
 
-/** The tool calls of a turn: their fragments, their outputs and the answers to them. */
+/** The tool calls of a response: their fragments, their outputs and the answers to them. */
 export class Calls {
   readonly #response: ResponseState;
   readonly #steps: Steps;

@@ -1,4 +1,4 @@
-// Azure reports a run's steps itself and knows nothing of `approved`, so the answers are stamped onto its events.
+// An upstream that reports a run's steps itself knows nothing of `approved`, so the answers are stamped onto its events.
 
 import { type Draft, isStepEvent, type ToolCall } from "../../events/types.ts";
 import type { RunProgress } from "./progress.ts";

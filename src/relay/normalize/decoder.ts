@@ -10,6 +10,8 @@ export const DONE = "[DONE]";
 export interface Frame {
   /** The SSE event name; `message` if it has none. */
   name: string;
+  /** Its SSE `id`, if it has one. */
+  id?: string;
   /** As it came. */
   data: string;
   /** The parsed JSON, or the text if it is not JSON. */
@@ -27,10 +29,10 @@ export function withExactIntegers(frame: Frame): Frame {
 /** Text that sets out as JSON is never passed on as text: it could be a run, instructions and all, with one flaw. */
 export const looksLikeJson = (text: string): boolean => /^\s*(\{|\[\s*[{["])/.test(text);
 
-/** What a dialect may read and write while it decodes. */
+/** What a decoder may read and write while it decodes. */
 export interface DecodeContext {
   readonly runs: RunTracker;
-  /** The responses under way, for dialects whose life cycle a `Composer` builds. */
+  /** The responses under way, for dialects whose life cycle a `RunBuilder` builds. */
   readonly responses: ResponseState[];
   /** Whether frames of several runs can alternate, as in a followed feed. */
   readonly interleaved: boolean;
@@ -48,6 +50,7 @@ export interface DecodeContext {
   warn(message: string): void;
 }
 
+/** Reads one provider's frames. It does no I/O, and never throws. */
 export interface Decoder {
   /** Read only when it is named or with `auto`, since programs rely on getting its frames as `unknown.*` otherwise. */
   optIn?: true;

@@ -129,7 +129,7 @@ export class FrameReader {
     }
   }
 
-  /** Gemini breaks off a stream with the body of an error response, alone or in a list. */
+  /** A provider may break off a stream with the body of an error response, alone or in a list. */
   #deliverBareError(text: string): void {
     const data = text.startsWith("[") && text.endsWith("]") ? text.slice(1, -1).trim() : text;
     if (isObject(obj(parseJson(data).value).error)) this.#deliver({ data });

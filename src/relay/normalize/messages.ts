@@ -7,9 +7,9 @@ import type { Steps } from "./steps.ts";
 const MOST_CITATIONS = 4096;
 
 /** How the upstream has announced a message. */
-type Announced = Pick<OpenStep, "messageId" | "held">;
+type Announced = Pick<OpenStep, "messageId" | "held"> & { choiceIndex?: number };
 
-/** The messages of a turn. One with a `key` is the upstream's own; without, text goes to the lane's open message. */
+/** The messages of a response. One with a `key` is the upstream's own; without, text goes to the choice's open message. */
 export class Messages {
   readonly #steps: Steps;
   /** A message opens with its first content, so that one without any makes no events. */
@@ -42,7 +42,7 @@ export class Messages {
     if (this.#earlyCitations.length) this.#sendCitations(step);
   }
 
-  /** For sources that come apart from the text: each goes once to the lane's open message, or else to the next. */
+  /** For sources that come apart from the text: each goes once to the choice's open message, or else to the next. */
   cite(choiceIndex: number, citations: Citation[]): void {
     for (const citation of citations) {
       const { url, fileId, title, text, start, end } = citation;
@@ -74,8 +74,8 @@ export class Messages {
   }
 
   /** Closes a message that the upstream repeats whole, after sending what its deltas left out. Gives its text. */
-  complete(key: string, content: MessageDelta[], ending?: Ending): string {
-    const step = this.#find(key) ?? this.#open(0, key);
+  complete(key: string, content: MessageDelta[], ending?: Ending, choiceIndex = 0): string {
+    const step = this.#find(key) ?? this.#open(choiceIndex, key);
     const sent = this.#steps.message(step);
     const whole = joinContent(content);
     const continues = whole.text.startsWith(sent?.text ?? "");
@@ -95,12 +95,20 @@ export class Messages {
 
   /** Messages stand in the order in which they were announced, whichever has content first. */
   #open(choiceIndex: number, key: string | undefined): OpenStep {
-    for (const [other, announced] of key && this.#announced.has(key) ? this.#announced : []) {
-      this.#announced.delete(other);
-      const step = this.#steps.open("message_creation", choiceIndex, { ...announced, key: other });
-      if (other === key) return step;
+    if (key === undefined || !this.#announced.has(key)) {
+      return this.#steps.open("message_creation", choiceIndex, { key, held: key !== undefined || undefined });
     }
-    return this.#steps.open("message_creation", choiceIndex, { key, held: key !== undefined || undefined });
+    for (const earlier of this.#announced.keys()) {
+      if (earlier === key) break;
+      this.#openAnnounced(earlier, choiceIndex);
+    }
+    return this.#openAnnounced(key, choiceIndex);
+  }
+
+  #openAnnounced(key: string, usualChoice: number): OpenStep {
+    const { choiceIndex = usualChoice, ...announced } = this.#announced.get(key) ?? {};
+    this.#announced.delete(key);
+    return this.#steps.open("message_creation", choiceIndex, { ...announced, key });
   }
 
   #sendCitations(step: OpenStep): void {

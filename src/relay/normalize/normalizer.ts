@@ -15,6 +15,7 @@ import {
 import { closingEvents } from "./closing.ts";
 import { type Decision, decide, stamp, unshown } from "./decisions.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, looksLikeJson } from "./decoder.ts";
+import { type Memory, responsesIn, toMemory } from "./memory.ts";
 import { allStreaming } from "./open-responses.ts";
 import { plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";
@@ -44,12 +45,6 @@ export interface NormalizerOptions {
   memory?: Memory;
 }
 
-/** What the log cannot tell of the open runs. It is stored whenever it changes, so no delta may change it. */
-export interface Memory {
-  turns: ResponseState[];
-  decisions?: Decision[];
-}
-
 export type Sink = (draft: Draft, opensRun: boolean) => void;
 
 /** Frames in, events out. Holds the rules that are the same for every dialect. */
@@ -62,24 +57,24 @@ export class Normalizer implements DecodeContext {
   dialect: string | undefined;
   /** What the current response held that no event carries, in words for the key holder. */
   readonly warnings = new Set<string>();
-  readonly #dialects: Record<string, Decoder>;
+  readonly #decoders: Record<string, Decoder>;
   readonly #sink: Sink;
   #decisions: Decision[] | undefined;
   #hidden: string[] = [];
   #detectsAll = false;
   #stats = new ResponseStats();
 
-  constructor(dialects: Record<string, Decoder>, sink: Sink, options: NormalizerOptions = {}) {
-    this.#dialects = dialects;
+  constructor(decoders: Record<string, Decoder>, sink: Sink, options: NormalizerOptions = {}) {
+    this.#decoders = decoders;
     this.#sink = sink;
     this.#choose(options.dialect);
     this.interleaved = options.interleaved ?? false;
-    this.responses = options.memory?.turns ?? [];
+    this.responses = responsesIn(options.memory, options.dialect);
     this.#decisions = options.memory?.decisions;
   }
 
   get memory(): Memory {
-    return this.#decisions ? { turns: this.responses, decisions: this.#decisions } : { turns: this.responses };
+    return toMemory(this.responses, this.#decisions);
   }
 
   get failure(): Failure | undefined {
@@ -111,7 +106,7 @@ export class Normalizer implements DecodeContext {
     for (const run of this.#waiting) this.expected.add(run.id);
   }
 
-  read({ event: name, data }: RawFrame): void {
+  read({ event: name, data }: RawFrame, id?: string): void {
     if (isSignOfLife(name)) return;
     const { value, fault } = parseJson(data);
     // An error is worth reporting in whatever form it comes.
@@ -119,26 +114,26 @@ export class Normalizer implements DecodeContext {
       this.report("bad_event", `The data of the event ${quote(name)} ${fault}; the event was skipped.`);
       return;
     }
-    const frame: Frame = { name, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
+    const frame: Frame = { name, id, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
     if (name === "message" && isSignOfLife(frame.body.type)) return;
     const stats = this.#stats;
     // No provider sends a plain value under a name: where no dialect is asked for, that is the caller's own note.
     const isNote = frame.payload !== frame.body && name !== "message" && !this.dialect && !this.#detectsAll;
     if (frame.payload !== DONE && !isNote) stats.frames++;
     if (!this.dialect || stats.ofRuns === 0) this.#detect(frame);
-    this.#reader.decode(frame, this);
+    this.#decoder.decode(frame, this);
   }
 
   skip(name: string): void {
     this.report("event_too_large", `The event ${quote(name)} is over ${LIMITS.eventBytes / MiB} MiB and was skipped.`);
-    this.#reader.skipped?.(name, this);
+    this.#decoder.skipped?.(name, this);
   }
 
   /** The response has ended. Unless that is `final`, a run that can be recovered stays open whatever the upstream said. */
   end({ final = false } = {}): void {
     const { failure: error } = this;
     const stats = this.#stats;
-    this.#reader.end?.(this);
+    this.#decoder.end?.(this);
     for (const builder of this.interleaved ? [] : allStreaming(this)) builder.flush();
     for (const runId of error ? this.#failedRuns(final) : []) this.endRun(runId, "failed", { error });
     // A resumed response may hold nothing but repeats.
@@ -206,8 +201,8 @@ export class Normalizer implements DecodeContext {
     for (const run of this.#waiting) this.endRun(run.id, "cancelled", { reason: "superseded" });
   }
 
-  get #reader(): Decoder {
-    return lookup(this.#dialects, this.dialect) ?? plain;
+  get #decoder(): Decoder {
+    return lookup(this.#decoders, this.dialect) ?? plain;
   }
 
   get #waiting(): RunProgress[] {
@@ -221,8 +216,8 @@ export class Normalizer implements DecodeContext {
 
   #detect(frame: Frame): void {
     if (frame.body.type === "error" || isObject(frame.body.error)) this.#stats.hasProviderError = true;
-    for (const name in this.#dialects) {
-      const dialect = this.#dialects[name];
+    for (const name in this.#decoders) {
+      const dialect = this.#decoders[name];
       if (!dialect?.recognises(frame)) continue;
       if (this.dialect) this.#stats.resembles ??= name;
       else if (!dialect.optIn || this.#detectsAll) this.dialect = name;
@@ -237,7 +232,7 @@ export class Normalizer implements DecodeContext {
 
   #warnOfNothingKnown(): void {
     const { resembles = this.dialect } = this.#stats;
-    const names = Object.keys(this.#dialects).join(", ");
+    const names = Object.keys(this.#decoders).join(", ");
     const cause = this.dialect
       ? `No event of a run was found in the dialect "${this.dialect}".`
       : "The stream is in no format that the relay knows, so it gave only unknown.* events and no run.";
@@ -256,7 +251,7 @@ export class Normalizer implements DecodeContext {
     const owed = open.filter((run) => isOwed(run) && (!this.interleaved || run.id === failure?.runId));
     // A feed goes on after its response ends, so only the caller knows when its runs are lost.
     const mayGoOn = (run: RunProgress): boolean =>
-      !final && (this.interleaved || Boolean(this.#reader.canRecover?.(run, this)));
+      !final && (this.interleaved || Boolean(this.#decoder.canRecover?.(run, this)));
     if (owed.length || ofRuns || this.interleaved) return owed.filter((run) => !mayGoOn(run)).map(({ id }) => id);
     return !open.some(mayGoOn) && (this.dialect || this.#detectsAll || isOnlyAnError) ? [newRunId()] : [];
   }

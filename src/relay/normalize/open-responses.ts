@@ -1,3 +1,4 @@
+import type { Json } from "../../base/json.ts";
 import type { DecodeContext } from "./decoder.ts";
 import { newRunId, type ResponseState } from "./response-state.ts";
 import { RunBuilder } from "./run-builder.ts";
@@ -7,10 +8,12 @@ export interface ResponseStart {
   responseId?: string;
   threadId?: string;
   model?: string;
-  /** Whether the response says that it follows this waiting turn, or another. Absent if it does not say. */
+  /** Whether the response says that it follows this waiting one, or another. Absent if it does not say. */
   follows?(response: ResponseState): boolean | undefined;
   /** The response repeats the outputs of the calls that waited. */
   echoesOutputs?: boolean;
+  /** The provider's own state for this response, from that of the response that it continues. Empty by default. */
+  own?(earlier: Json): Json;
 }
 
 const builders = new WeakMap<ResponseState, RunBuilder>();
@@ -36,12 +39,12 @@ export const allStreaming = (out: DecodeContext): RunBuilder[] =>
   out.responses.filter((response) => !response.waiting).map((response) => builderOf(out, response));
 
 /** A response begins: it continues a waiting run, or starts one. */
-export function openResponse(out: DecodeContext, opening: ResponseStart): RunBuilder {
-  const { responseId = newRunId(), threadId, model, follows, echoesOutputs = false } = opening;
+export function openResponse(out: DecodeContext, start: ResponseStart): RunBuilder {
+  const { responseId = newRunId(), threadId, model, follows, echoesOutputs = false } = start;
   const isContinued = (response: ResponseState): boolean =>
     response.answered || (follows?.(response) ?? out.expected.has(response.runId));
   const waiting = out.responses.findLast(
-    (response) => response.waiting && dialectOf(response) === out.dialect && isContinued(response),
+    (response) => response.waiting && response.dialect === out.dialect && isContinued(response),
   );
   const response: ResponseState = {
     runId: responseId,
@@ -51,11 +54,12 @@ export function openResponse(out: DecodeContext, opening: ResponseStart): RunBui
     model,
     steps: [],
     calls: [],
+    own: start.own?.(waiting?.own ?? {}) ?? {},
   };
   if (waiting) {
     builderOf(out, waiting).calls.carryOver(echoesOutputs);
-    const { runId, steps, earlierCalls, container, earlierUsage, usage } = waiting;
-    Object.assign(response, { runId, steps, earlierCalls, container, earlierUsage: sumUsage(earlierUsage, usage) });
+    const { runId, steps, earlierCalls, subagents, earlierUsage, usage } = waiting;
+    Object.assign(response, { runId, steps, earlierCalls, subagents, earlierUsage: sumUsage(earlierUsage, usage) });
     Object.assign(response, { threadId: waiting.threadId, model: model ?? waiting.model });
     out.responses.splice(out.responses.indexOf(waiting), 1);
     out.expected.delete(runId);
@@ -67,8 +71,8 @@ export function openResponse(out: DecodeContext, opening: ResponseStart): RunBui
 }
 
 /** For upstreams that do not say when a response is in progress. */
-export function startResponse(out: DecodeContext, opening: ResponseStart): RunBuilder {
-  const builder = openResponse(out, opening);
+export function startResponse(out: DecodeContext, start: ResponseStart): RunBuilder {
+  const builder = openResponse(out, start);
   builder.announce("run.in_progress", "in_progress");
   return builder;
 }
@@ -80,11 +84,4 @@ export function giveWay(builder: RunBuilder, finish: (builder: RunBuilder) => vo
   builder.flush();
   if (builder.hasEnding) finish(builder);
   else builder.out.failRun(builder.response.runId, SPLICED);
-}
-
-/** A turn in storage format 1 names no dialect, but each of its three dialects leaves its own fields. */
-function dialectOf({ dialect, background, openLanes }: ResponseState): string {
-  if (dialect) return dialect;
-  if (background !== undefined) return "responses";
-  return openLanes ? "chat-completions" : "anthropic";
 }

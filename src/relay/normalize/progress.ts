@@ -1,6 +1,6 @@
 // How much of a run has been relayed, and so what a whole message or tool call still has to add.
 
-import type { Action, Citation, FileRef, MessageData, MessageDelta, ToolCall } from "../../events/types.ts";
+import type { Action, Citation, FileRef, MessageData, MessageDelta, Subagent, ToolCall } from "../../events/types.ts";
 import { defined, nonEmpty } from "./shapes.ts";
 
 export interface RunProgress {
@@ -20,6 +20,7 @@ export interface ContentBuffer {
   open: boolean;
   kept: number;
   truncated?: true;
+  subagent?: Subagent;
 }
 
 export interface StepProgress extends ContentBuffer {

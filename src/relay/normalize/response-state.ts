@@ -1,6 +1,6 @@
 import type { Json } from "../../base/json.ts";
 import type { TerminalStatus } from "../../events/kinds.ts";
-import type { Failure, Usage } from "../../events/types.ts";
+import type { Failure, Subagent, Usage } from "../../events/types.ts";
 
 /**
  * A run's current upstream response, as plain data. It is stored whenever it changes, so that the run can go on after
@@ -26,19 +26,14 @@ export interface ResponseState {
   answered?: boolean;
   /** While it waits, on an API without memory: the model's turn exactly as the provider wants it back. */
   reply?: Json;
-  /** Anthropic only: the container that the next request has to name. */
-  container?: string;
-  /** Responses only: the items that wait for an answer, each with its `type`, `id`, `call_id`, `caller` and `execution`. */
-  asked?: Json[];
-  /** Chat Completions and Gemini only: the choices that have begun and not finished. */
+  /** The choices that have begun and not finished. */
   openLanes?: number[];
-  /** Responses only: its output items so far, whether it can be resumed, and from where. */
-  items?: Item[];
-  background?: boolean;
-  sequence?: number;
-  /** AG-UI only: the roles of the messages that are not the assistant's, and what a chunk without an id belongs to. */
-  roles?: [messageId: string, role: string][];
-  chunkId?: string;
+  /** Where the upstream can resume this response. It is stored with each event, so any delta may change it. */
+  cursor?: string;
+  /** Choice `SUBAGENT_CHOICES + n` holds what the nth of these says. */
+  subagents?: Subagent[];
+  /** Whatever else the provider has to remember. Only its own folder reads it. */
+  own: Json;
 }
 
 export interface Ending {
@@ -47,12 +42,15 @@ export interface Ending {
   error?: Failure;
 }
 
-/** The lane of a step that an earlier response left open for its outputs. */
+/** The choice of a step that an earlier response left open for its outputs. */
 export const EARLIER_CHOICE = -1;
+
+/** No upstream numbers a choice of its own this high. */
+export const SUBAGENT_CHOICES = 1_000_000;
 
 export interface OpenStep {
   type: "message_creation" | "tool_calls" | "reasoning";
-  /** Choices of a chat completion interleave; each has a lane. */
+  /** The index of its choice. Choices interleave, and a step closes only those before it in the same one. */
   lane: number;
   stepId: string;
   messageId?: string;
@@ -77,27 +75,10 @@ export interface CallSlot {
   hasOutput?: boolean;
   needsApproval?: true;
   approved?: boolean;
-  /** AI SDK only: how the answer to its approval request refers to it. */
+  /** How the upstream refers to its request for approval. */
   approvalId?: string;
   /** The upstream's last word on the arguments, where that is not what their fragments add up to. */
   arguments?: string;
-}
-
-/** An output item of a Responses stream. */
-export interface Item {
-  sort: "message" | "reasoning" | "call" | "output";
-  /** Unique in its response, and the `key` of its message or call. */
-  key: string;
-  /** The id and the `output_index` that it first came with. */
-  id?: string;
-  at?: number;
-  callId?: string;
-  name?: string;
-  done?: boolean;
-  /** How the text of a reasoning item has come so far. */
-  said?: "in deltas" | "in parts";
-  /** The text with which a message was closed, to recognise it when it is repeated. */
-  closed?: { length: number; digest: number };
 }
 
 /** For a run that its upstream did not name. */

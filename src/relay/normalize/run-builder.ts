@@ -1,10 +1,10 @@
 import type { Json } from "../../base/json.ts";
 import { asksApproval } from "../../events/tool-calls.ts";
-import type { Action, Interrupt, ToolCall, Usage } from "../../events/types.ts";
+import type { Action, Interrupt, Subagent, ToolCall, Usage } from "../../events/types.ts";
 import { Calls } from "./calls.ts";
 import type { DecodeContext } from "./decoder.ts";
 import { Messages } from "./messages.ts";
-import type { Ending, ResponseState } from "./response-state.ts";
+import { type Ending, type ResponseState, SUBAGENT_CHOICES } from "./response-state.ts";
 import { defined, sumUsage } from "./shapes.ts";
 import { Steps } from "./steps.ts";
 
@@ -16,14 +16,14 @@ export interface Finish {
   interrupts?: Interrupt[];
 }
 
-/** Builds Azure's life cycle of runs, steps and messages for one response of an upstream that only sends content. */
+/** Builds the life cycle of runs, steps and messages for one response of an upstream that only sends content. */
 export class RunBuilder {
   readonly out: DecodeContext;
   readonly response: ResponseState;
   readonly steps: Steps;
   readonly messages: Messages;
   readonly calls: Calls;
-  /** A running count of tokens. Some upstreams send one with each delta, so it enters the turn only at the end. */
+  /** A running count of tokens. Some upstreams send one with each delta, so it enters the response only at the end. */
   usage: Usage | undefined;
   readonly #finishedChoices = new Set<number>();
   #doubtsStop = false;
@@ -37,10 +37,19 @@ export class RunBuilder {
     this.calls = new Calls(response, this.steps);
   }
 
-  /** Whether the upstream has said how the response ends, in every lane. */
+  /** Whether the upstream has said how the response ends, in every choice. */
   get hasEnding(): boolean {
     const { ending, openLanes = [] } = this.response;
     return ending !== undefined && (ending.status === "failed" || openLanes.length === 0);
+  }
+
+  /** The choice in which to write what this sub-agent says and calls. Its events then name it. */
+  choiceOf(subagent: Subagent | undefined): number {
+    if (!subagent) return 0;
+    this.response.subagents ??= [];
+    const { subagents } = this.response;
+    const known = subagents.findLastIndex(({ id }) => id === subagent.id);
+    return SUBAGENT_CHOICES + (known < 0 ? subagents.push(subagent) - 1 : known);
   }
 
   announce(kind: "run.created" | "run.queued" | "run.in_progress", status: string): void {
@@ -121,7 +130,7 @@ export class RunBuilder {
 }
 
 /**
- * Gives a dialect a value of its own for each response. It is not stored, so deltas may change it; after a restart it
+ * Gives a decoder a value of its own for each response. It is not stored, so deltas may change it; after a restart it
  * starts afresh.
  */
 export function perResponse<T>(create: (builder: RunBuilder) => T): (builder: RunBuilder) => T {

@@ -16,7 +16,7 @@ const CONFIGURATION_KEYS = new Set([
   "authorization",
 ]);
 
-/** Where providers put what proves a model's turn to be their own. The AI SDK keeps it in `providerMetadata`. */
+/** Where providers put what proves a model's turn to be their own. */
 const SIGNATURE_KEYS = new Set([
   "signature",
   "thoughtsignature",
@@ -46,7 +46,7 @@ export const withoutConfiguration = <T>(value: T): T =>
 
 export const withoutSignatures = <T>(value: T): T => without(value, (key) => SIGNATURE_KEYS.has(plain(key)));
 
-/** Azure quotes a tool's connection id in the error that says it is wrong. */
+/** A provider may quote a tool's connection id in the error that says it is wrong. */
 export function connectionIdsIn(value: unknown): string[] {
   if (typeof value !== "object" || value === null) return [];
   return Object.entries(value).flatMap(([key, child]) =>

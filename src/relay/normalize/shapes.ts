@@ -64,7 +64,7 @@ export const fileAt = (url: string | undefined, mediaType: string | undefined): 
 const readImage = (type: string, image: Json): FileRef =>
   defined({ type, fileId: str(image.file_id), url: str(image.url) });
 
-/** A message's content, whole or as a delta. Azure nests text and annotations under `text`; Responses does not. */
+/** A message's content, whole or as a delta. A part has its text and annotations flat, or nested under `text`. */
 export function readContent(content: unknown): MessageDelta[] {
   return list(content).map(readPart);
 }

@@ -1,12 +1,19 @@
-import type { Draft, MessageData, ToolCall } from "../../events/types.ts";
+import type { Draft, MessageData, Subagent, ToolCall } from "../../events/types.ts";
 import type { DecodeContext } from "./decoder.ts";
 import { type MessageProgress, messageSoFar, type RunProgress } from "./progress.ts";
-import { type CallSlot, EARLIER_CHOICE, type Ending, type OpenStep, type ResponseState } from "./response-state.ts";
+import {
+  type CallSlot,
+  EARLIER_CHOICE,
+  type Ending,
+  type OpenStep,
+  type ResponseState,
+  SUBAGENT_CHOICES,
+} from "./response-state.ts";
 import { defined } from "./shapes.ts";
 
-type StepIds = Pick<OpenStep, "stepId" | "messageId">;
+type StepIds = Pick<OpenStep, "stepId" | "messageId"> & { subagent?: Subagent };
 
-/** Opens and closes the steps of a turn, with the events that Azure sends for that. */
+/** Opens and closes the steps of a response, each with the events of its life cycle. */
 export class Steps {
   /** Set while the relay acts on its own, without a frame. */
   synthetic: true | undefined;
@@ -33,15 +40,17 @@ export class Steps {
       runId,
       stepId: step?.stepId,
       messageId: step?.messageId,
+      subagent: step?.subagent,
       synthetic,
       data,
     } as Draft);
   }
 
+  /** The open step of this type: the one with `key` in whichever choice, or else the first in the given choice. */
   find(type: OpenStep["type"], choiceIndex: number, key?: string): OpenStep | undefined {
     for (const step of this.#response.steps) {
-      if (step.type === type && step.lane === choiceIndex && (!key || (step.key ?? step.messageId) === key))
-        return step;
+      const matches = key ? (step.key ?? step.messageId) === key : step.lane === choiceIndex;
+      if (matches && step.type === type) return step;
     }
     return undefined;
   }
@@ -50,7 +59,7 @@ export class Steps {
     return this.run?.messages.get(step?.messageId ?? "");
   }
 
-  /** Opens a step in place of those before it in its lane. A message keeps its given id if the run has not used it. */
+  /** Opens a step in place of those before it in its choice. A message keeps its given id if the run has not used it. */
   open(
     type: OpenStep["type"],
     choiceIndex: number,
@@ -58,7 +67,7 @@ export class Steps {
   ): OpenStep {
     const isMessage = type === "message_creation";
     // Once the model speaks, outputs that have not come are not worth holding a step open for.
-    if (isMessage) this.closeAll((step) => step.lane === EARLIER_CHOICE);
+    if (isMessage && choiceIndex < SUBAGENT_CHOICES) this.closeAll((step) => step.lane === EARLIER_CHOICE);
     this.closeChoice(choiceIndex);
     const suffix = `${(this.run?.steps.size ?? 0) + 1}_${this.#response.responseId}`;
     const unusedId = this.run?.messages.has(given.messageId ?? "") ? undefined : given.messageId;
@@ -66,9 +75,12 @@ export class Steps {
     const step: OpenStep = { ...given, type, lane: choiceIndex, stepId: `step_${suffix}`, messageId };
     this.#response.steps.push(step);
     const data = defined({ type, status: "in_progress", toolCalls: type === "tool_calls" ? [] : undefined });
-    for (const kind of ["step.created", "step.in_progress"] as const) this.emit(kind, data, step);
-    for (const kind of isMessage ? (["message.created", "message.in_progress"] as const) : []) {
-      this.emit(kind, messageSoFar(undefined), step);
+    const ids = { ...step, subagent: this.#response.subagents?.[choiceIndex - SUBAGENT_CHOICES] };
+    this.emit("step.created", data, ids);
+    this.emit("step.in_progress", data, ids);
+    if (isMessage) {
+      this.emit("message.created", messageSoFar(undefined), ids);
+      this.emit("message.in_progress", messageSoFar(undefined), ids);
     }
     return step;
   }
@@ -91,7 +103,7 @@ export class Steps {
     for (const step of this.#response.steps.filter(match)) this.close(step, ending);
   }
 
-  /** Closes the lane's steps, but for those of which more is to come. */
+  /** Closes the choice's steps, but for those of which more is to come. */
   closeChoice(choiceIndex: number, ending?: Ending): void {
     const isPending = (slot: CallSlot): boolean => slot.waits || Boolean(slot.running);
     this.closeAll((step) => step.lane === choiceIndex && !step.held && !this.hasCall(step, isPending), ending);

@@ -56,12 +56,14 @@ export class RunTracker {
       const message = run.messages.get(draft.messageId ?? "");
       if (!message?.announced) return false;
       draft.stepId ??= message.stepId;
+      attribute(draft, message);
       this.#extendMessage(message, draft.data);
     } else if (kind === "step.delta") {
       const step = run.steps.get(draft.stepId ?? "");
       if (!step) return false;
+      attribute(draft, step);
       for (const call of draft.data.toolCalls) this.#extendCall(step, call);
-    }
+    } else attribute(draft, run.steps.get(draft.stepId ?? ""));
     draft.runId = run.id;
     draft.threadId ??= run.threadId;
     return true;
@@ -86,6 +88,7 @@ export class RunTracker {
     } else if (draft.kind === "stream.done") run.parked = run.status === "requires_action";
     else if (draft.kind.startsWith("step.") && draft.stepId) this.#observeStep(run, draft.stepId, draft);
     else if (draft.kind.startsWith("message.") && draft.messageId) this.#observeMessage(run, draft.messageId, draft);
+    else if (draft.kind === "reasoning.delta") attribute(draft, run.steps.get(draft.stepId ?? ""));
   }
 
   #ownerOf({ runId, stepId = "", messageId = "" }: Ids): RunProgress | undefined {
@@ -99,6 +102,7 @@ export class RunTracker {
     if (run.parked) Object.assign(run, { status: "in_progress", action: undefined, parked: false });
     const step: StepProgress = run.steps.get(stepId) ?? { open: true, kept: 0, type: "tool_calls", calls: new Map() };
     run.steps.set(stepId, step);
+    attribute(draft, step);
     if (isStepEvent(draft)) step.type = draft.data.type;
     step.messageId ??= draft.messageId;
     if (draft.messageId) messageOf(run, draft.messageId).stepId = stepId;
@@ -109,6 +113,7 @@ export class RunTracker {
   #observeMessage(run: RunProgress, messageId: string, draft: Draft): void {
     const message = messageOf(run, messageId);
     message.announced = true;
+    attribute(draft, message);
     draft.stepId ??= message.stepId;
     if (draft.kind === "message.delta") this.#extendMessage(message, draft.data);
     else if (!isOpenStatus(phaseOf(draft.kind))) this.#close(message);
@@ -164,6 +169,12 @@ export class RunTracker {
     this.#ended.add(run.id);
     if (this.#ended.size > ENDED_RUNS_REMEMBERED) this.#ended.delete(this.#ended.values().next().value ?? "");
   }
+}
+
+/** The event that opens a step or message names its sub-agent, and the later ones inherit it. */
+function attribute(draft: Draft, content: ContentBuffer | undefined): void {
+  if (content?.subagent) draft.subagent = content.subagent;
+  else if (content && draft.subagent) content.subagent = draft.subagent;
 }
 
 function messageOf(run: RunProgress, messageId: string): MessageProgress {

@@ -7,6 +7,7 @@ import { FeedReader } from "../feeds/feed-reader.ts";
 import type { Log } from "../log/log.ts";
 import { LogWriter, type WriterHooks } from "../log/writer.ts";
 import { OverviewLog } from "../outbox/overview-log.ts";
+import { upstreamFollowedBy } from "../providers/upstreams.ts";
 import type { Position } from "../reads/backlog.ts";
 import { Commands } from "../runs/commands.ts";
 import { RunDriver } from "../runs/driver.ts";
@@ -14,7 +15,6 @@ import { publish } from "../runs/messages.ts";
 import { type IdempotencyKey, Receipts, type Taken } from "../runs/receipts.ts";
 import { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
-import { upstreamFollowedBy } from "../upstream/config.ts";
 import { Upstream } from "../upstream/upstream.ts";
 import type { RelayEnv } from "./env.ts";
 import { Outboxes } from "./outboxes.ts";
@@ -50,7 +50,13 @@ export class WriteSide {
     this.followed = feed?.name;
     this.#published = new Receipts(this.writer, "published");
     if (feed) {
-      const options = { ...hooks, stream, lingerMs: FOLLOW_LINGER_SECONDS * 1000, upstream: new Upstream(feed, vars) };
+      const options = {
+        ...hooks,
+        stream,
+        dialect: feed.dialect,
+        lingerMs: FOLLOW_LINGER_SECONDS * 1000,
+        upstream: new Upstream(feed, vars),
+      };
       this.source = new FeedReader(this.runLog, options);
     } else {
       const driver = new RunDriver(this.runLog, vars, hooks.keepAlive);

@@ -1,29 +1,26 @@
-// Reading a provider's request body, in any dialect.
+// The shapes that several providers' requests share.
 
 import { id, type Json, list, obj, str } from "../../base/json.ts";
 import type { Answers, NewMessage, UserFile } from "../../events/types.ts";
 import { nonEmpty } from "../normalize/shapes.ts";
+import type { JsonCall } from "./protocol.ts";
 
-/** The conversation that a body holds, oldest entry first. */
-function entriesOf(body: Json): Json[] {
-  const entries = body.messages ?? body.input ?? body.contents ?? body.additional_messages ?? obj(body.thread).messages;
-  return typeof entries === "string" ? [{ role: "user", content: entries }] : list(entries);
-}
+export const withStreamField = (call: JsonCall): JsonCall => ({ ...call, body: { ...call.body, stream: true } });
+
+/** A list of messages. Some APIs take the user's text in its place. */
+export const asMessages = (value: unknown): Json[] =>
+  typeof value === "string" ? [{ role: "user", content: value }] : list(value);
 
 const isFromModel = ({ role, type }: Json): boolean =>
   role === "assistant" || role === "model" || /_call$|^mcp_approval_request$/.test(str(type) ?? "");
 
 /** The entries that follow the model's last turn: answers to its calls, and what the user has said since. */
-export function sinceLastTurn(body: Json): Json[] {
-  const entries = entriesOf(body);
-  return entries.slice(entries.findLastIndex(isFromModel) + 1);
-}
+export const sinceLastTurn = (entries: Json[]): Json[] => entries.slice(entries.findLastIndex(isFromModel) + 1);
 
 /** The last thing that the user said or attached. An entry of the user's can also hold only tool results. */
-export function lastUserMessage(body: Json, { onlyNew }: { onlyNew: boolean }): NewMessage | undefined {
-  for (const entry of (onlyNew ? sinceLastTurn(body) : entriesOf(body)).toReversed()) {
-    // Gemini takes an entry without a role as the user's.
-    if ((entry.role ?? (entry.parts && "user")) !== "user") continue;
+export function lastUserMessage(entries: Json[]): NewMessage | undefined {
+  for (const entry of entries.toReversed()) {
+    if (entry.role !== "user") continue;
     const parts = list(entry.parts ?? entry.content);
     const text = str(entry.content) ?? parts.flatMap((part) => str(part.text) ?? []).join("\n");
     const files = nonEmpty(parts.flatMap(filesIn));

@@ -3,27 +3,16 @@
 import { LIMITS } from "../../base/limits.ts";
 import { redact } from "../../base/redact.ts";
 import { joinBytes, toBytes, toText } from "../../base/text.ts";
-
-/** These say which API is meant, so they go with every later call about the run too. */
-const SELECTS_API = /^(?!x-stainless-)((anthropic|openai)-.*|.*-(version|beta|features|preview))$/;
-const DESCRIBES_REQUEST = /^(accept|content-type|user-agent|x-ms-client-request-id|x-goog-api-client)$/;
-const FOR_THE_CALLER =
-  /^(content-(type|disposition)|x-should-retry|.*retry-after(-ms)?|.*request-id|.*ratelimit-.*|openai-(processing-ms|poll-after-ms|version))$/;
+import { pickHeaders } from "./sdk-headers.ts";
 
 const NEWLINE = 10;
 
-const pick = (headers: Headers, names: RegExp): Record<string, string> =>
-  Object.fromEntries([...headers].filter(([name]) => names.test(name)));
-
-/** Only headers that are named here go upstream, so no key or cookie can, whatever it is called. */
-export const headersToPassOn = (headers: Headers): Record<"api" | "request", Record<string, string>> => ({
-  api: pick(headers, SELECTS_API),
-  request: pick(headers, DESCRIBES_REQUEST),
-});
-
 /** The upstream's status around `body`, without its cookies, account ids or redirects. */
 export function answerLike({ status, headers }: Response, body: BodyInit | null, secrets: readonly string[]): Response {
-  const kept = Object.entries(pick(headers, FOR_THE_CALLER)).map(([name, value]) => [name, redact(value, secrets)]);
+  const kept = Object.entries(pickHeaders(headers, "responseHeaders")).map(([name, value]) => [
+    name,
+    redact(value, secrets),
+  ]);
   const own = { "cache-control": "no-cache, no-transform", "x-content-type-options": "nosniff" };
   return new Response(status === 204 || status === 304 ? null : body, {
     status,

@@ -1,17 +1,18 @@
+// What the relay asks of a provider's folder. Outside `providers/`, this is all that is known of any provider.
+
 import type { Json } from "../../base/json.ts";
 import type { Action, Answers } from "../../events/types.ts";
+import type { Decoder } from "../normalize/decoder.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
 import type { RunProgress } from "../normalize/progress.ts";
 import type { ResponseState } from "../normalize/response-state.ts";
 import type { Call, Upstream } from "../upstream/upstream.ts";
+import type { Sdk } from "./sdk.ts";
 
-/** Where a run was started. It is stored with the run. */
-export interface Origin {
-  upstream: string;
-  path: string;
-  /** The version and beta headers of a caller of the proxy. */
-  headers?: Record<string, string>;
-}
+/** A request whose body the relay can read. */
+export type JsonCall = Call & { body: Json };
+
+export type EventStream = ReadableStream<Uint8Array> | null;
 
 /** An open run, with what is needed to talk to its upstream about it. */
 export interface OpenRun {
@@ -23,6 +24,15 @@ export interface OpenRun {
   response: ResponseState | undefined;
 }
 
+export interface SendContext {
+  upstream: Upstream;
+  signal: AbortSignal;
+  /** The waiting run that the request answers. Absent if the request starts a run. */
+  continues?: OpenRun;
+  /** The stream's run before a new one. */
+  lastRunId?: string;
+}
+
 export interface RecoveryTry {
   /** Whether to ask for the run's state, even if its stream could be resumed. */
   polls: boolean;
@@ -32,15 +42,37 @@ export interface RecoveryTry {
 }
 
 /** A stream that goes on from the cut, or the run's state as a function that emits what the log lacks. */
-export type Recovered =
-  { stream: ReadableStream<Uint8Array> | null } | { catchUp(out: Normalizer): void; expiresAt?: number };
+export type Recovered = { stream: EventStream } | { catchUp(out: Normalizer): void; expiresAt?: number };
 
-/** What a provider's API offers beyond one streamed response. */
 export interface Protocol {
-  /** The answers that a request's body gives to the model's last turn, which waits for `action`. */
+  decoder: Decoder;
+  /** What its vendor's SDK needs of the proxy. */
+  sdk?: Sdk;
+
+  // Reading a caller's request
+
+  /** Whether a request can only be for this API. It is asked when the upstream has no dialect. */
+  recognises?(call: JsonCall): boolean;
+  /** Whether a request that it recognises asks for a stream. By default, `stream: true` in its body does. */
+  isStreamed?(call: JsonCall): boolean;
+  /** The conversation in a body, oldest entry first, each with a `role` and its `content` or `parts`. */
+  messagesIn(body: Json): Json[];
+  /** The answers that a body gives to the model's last turn, which waits for `action`. */
   answersIn(body: Json, action: Action): Answers;
+
+  // Sending it
+
+  /** The same request with streaming switched on. */
+  streamed(call: JsonCall): JsonCall;
+  /** Sends a request and gives its events, where that takes more than reading the response. */
+  send?(call: JsonCall, context: SendContext): Promise<EventStream>;
+  /** Whether `submit` may need this request after a restart in mid-response. It is then stored at once. */
+  keepsRequest?(body: Json): boolean;
+
+  // Acting on an open run
+
   /** The request that continues a waiting run. `request` is the body of the one that led to the wait. */
-  submit?(open: OpenRun, answers: Answers, request: Json): Call | undefined;
+  submit?(open: OpenRun, answers: Answers, request: Json): JsonCall | undefined;
   /** Whether outputs are shown to subscribers without `share`. */
   sharesOutputs?: true;
   /** The request that cancels the run, unless closing the connection does. */

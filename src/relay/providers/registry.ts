@@ -1,14 +1,16 @@
-import type { Decoder } from "../normalize/decoder.ts";
-import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
-import { agUi } from "./ag-ui/decode.ts";
-import { aiSdk } from "./ai-sdk/decode.ts";
-import { anthropic } from "./anthropic/decode.ts";
-import { azureAgents } from "./azure-agents/decode.ts";
-import { chatCompletions } from "./chat-completions/decode.ts";
-import { gemini } from "./gemini/decode.ts";
-import { responses } from "./responses/decode.ts";
+// The only list of providers. A stream without a dialect is offered to their decoders in this order.
 
-export const DIALECTS = {
+import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
+import { agUi } from "./ag-ui/protocol.ts";
+import { aiSdk } from "./ai-sdk/protocol.ts";
+import { anthropic } from "./anthropic/protocol.ts";
+import { azureAgents } from "./azure-agents/protocol.ts";
+import { chatCompletions } from "./chat-completions/protocol.ts";
+import { gemini } from "./gemini/protocol.ts";
+import type { Protocol } from "./protocol.ts";
+import { responses } from "./responses/protocol.ts";
+
+export const PROTOCOLS = {
   "azure-agents": azureAgents,
   responses,
   "chat-completions": chatCompletions,
@@ -16,11 +18,13 @@ export const DIALECTS = {
   gemini,
   "ai-sdk": aiSdk,
   "ag-ui": agUi,
-} as const satisfies Record<string, Decoder>;
+} satisfies Record<string, Protocol>;
 
-export type DialectName = keyof typeof DIALECTS;
+export type DialectName = keyof typeof PROTOCOLS;
 
-export const DIALECT_NAMES = Object.keys(DIALECTS) as DialectName[];
+export const DIALECT_NAMES = Object.keys(PROTOCOLS) as DialectName[];
+
+const DECODERS = Object.fromEntries(DIALECT_NAMES.map((name) => [name, PROTOCOLS[name].decoder]));
 
 export type DialectChoice = DialectName | typeof AUTO;
 
@@ -28,4 +32,4 @@ export type DialectChoice = DialectName | typeof AUTO;
 export const DIALECT_CHOICES: DialectChoice[] = [...DIALECT_NAMES, AUTO];
 
 export const createNormalizer = (sink: Sink, options?: NormalizerOptions): Normalizer =>
-  new Normalizer(DIALECTS, sink, options);
+  new Normalizer(DECODERS, sink, options);

@@ -5,9 +5,9 @@ import { isTerminal } from "../../events/kinds.ts";
 import { isOfTranscript, PENDING, startsAgain, type TranscriptRun } from "../../events/transcript.ts";
 import { isRunEvent, type RelayEvent, type UserMessage } from "../../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
-import { exactEvent } from "../formats/select.ts";
 import type { View } from "../formats/view.ts";
 import type { Entry } from "../log/entry.ts";
+import { exactEvent } from "../log/entry.ts";
 import { chatDraft, type RunDraft, relayDraft } from "./run-drafts.ts";
 
 /** Leaves room for the cursor and the warnings. */

@@ -1,7 +1,8 @@
 import { isOfTranscript } from "../../events/transcript.ts";
 import { FORMATS } from "../formats/registry.ts";
-import { envelopeOf, isInScope } from "../formats/select.ts";
+import { isInScope } from "../formats/select.ts";
 import type { View } from "../formats/view.ts";
+import { envelopeOf } from "../log/entry.ts";
 import type { Log } from "../log/log.ts";
 import { cursorAt, type Position, startOf } from "./backlog.ts";
 import { readsKind, TranscriptBuilder } from "./conversation.ts";

@@ -1,12 +1,11 @@
 import { attempt, RelayError, unwrap } from "../../base/errors.ts";
-import { type Json, obj } from "../../base/json.ts";
+import type { Json } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
 import { atMost } from "../../base/time.ts";
-import { unblocked } from "../providers/azure-agents/protocol.ts";
 import type { DialectChoice } from "../providers/registry.ts";
+import { keepsRequest } from "../providers/requests.ts";
 import { isUnanswered, publicly } from "../upstream/exchange.ts";
 import { type Call, isEventStream } from "../upstream/upstream.ts";
-import { extend, pathOf } from "../upstream/urls.ts";
 import type { RunDriver } from "./driver.ts";
 import { type IngestResult, readResponse, reviewIngest, type Watcher } from "./reading.ts";
 import { type IdempotencyKey, Receipts, type Taken } from "./receipts.ts";
@@ -139,24 +138,23 @@ export class Commands {
 
   #send(outgoing: Outgoing, proxyCaller?: ProxyCaller): Promise<Taken> {
     const [log, driver] = [this.#log, this.#driver];
-    const { command, answered, upstream, origin, call, dialect } = outgoing;
+    const { command, answered, upstream, origin, call, protocol, dialect } = outgoing;
     const lastRunId = log.notes.latest?.id;
     return this.#perform(command, async (signal) => {
       let watcher: Watcher | undefined;
       const send = async (): Promise<ReadableStream<Uint8Array> | null> => {
-        if (!proxyCaller) return upstream.stream(call, signal);
+        const context = answered
+          ? { upstream, signal, continues: driver.upstreamRun }
+          : { upstream, signal, lastRunId };
+        if (!proxyCaller) return protocol?.send?.(call, context) ?? upstream.stream(call, signal);
         const response = await upstream.fetch({ ...call, ...proxyCaller.call }, signal);
         if (isEventStream(response)) watcher = proxyCaller.accepted(response, upstream.secrets);
         else await proxyCaller.refused(response.clone(), upstream.secrets);
         return upstream.streamIn(response);
       };
-      const cancelLast = (runId: string) => (): Promise<unknown> =>
-        atMost(WAITS.cancel, upstream.json({ method: "POST", url: extend(call.url, pathOf(runId, "cancel")) }, signal));
-      const mayBeBlocked = lastRunId && !answered && !proxyCaller && log.notes.dialect === "azure-agents";
-
       // Open calls of the run before would make its conversation refuse this request.
       if (command.type === "start") await atMost(WAITS.check, driver.told);
-      const outcome = await attempt(() => (mayBeBlocked ? unblocked(send, lastRunId, cancelLast(lastRunId)) : send()));
+      const outcome = await attempt(send);
       log.writer.assertOpen();
       if (signal.aborted) {
         watcher?.end(false);
@@ -171,7 +169,7 @@ export class Commands {
       }
       const { head } = log.writer;
       driver.happen({ type: "accepted", answered }, (reading) => {
-        log.keepRequest(origin, obj(call.body));
+        log.keepRequest(origin, call.body, { storesNow: keepsRequest(call.body, protocol) });
         log.beginResponse(dialect, upstream.secrets);
         return driver.reading(outcome.value, watcher)(reading);
       });

@@ -5,7 +5,7 @@ import type { Json } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
 import type { NewMessage, Publication, UserMessage } from "../../events/types.ts";
-import { lastUserMessage } from "../providers/bodies.ts";
+import { lastUserMessage, sinceLastTurn } from "../providers/bodies.ts";
 import type { RunLog } from "./run-log.ts";
 
 export function checkSize(value: unknown, subject: string): void {
@@ -15,9 +15,13 @@ export function checkSize(value: unknown, subject: string): void {
 
 const withId = ({ id = `user_${crypto.randomUUID()}`, ...rest }: NewMessage): UserMessage => ({ id, ...rest });
 
-/** `true` means the last message of the user's in `body`. In a tool round, one that was answered before does not count. */
-export function userMessageOf(given: NewMessage | true, body: Json, isToolRound: boolean): UserMessage | undefined {
-  const message = given === true ? lastUserMessage(body, { onlyNew: isToolRound }) : given;
+/** `true` means the last message of the user's in `messages`. In a tool round, one that was answered before does not count. */
+export function userMessageOf(
+  given: NewMessage | true,
+  messages: Json[],
+  isToolRound: boolean,
+): UserMessage | undefined {
+  const message = given === true ? lastUserMessage(isToolRound ? sinceLastTurn(messages) : messages) : given;
   if (!message) return undefined;
   checkSize(message, "message");
   return withId(message);

@@ -36,7 +36,7 @@ export async function readResponse(
   const { normalizer, tally } = log;
   const silenceMs = settingsOf(vars).UPSTREAM_SILENCE_SECONDS * 1000;
   const isDone = (): boolean => tally.lastKind === "stream.done";
-  const place = (): number | undefined => normalizer.responses.at(-1)?.sequence;
+  const place = (): string | undefined => normalizer.responses.at(-1)?.cursor;
   const startedAt = place();
   let result: ReadResult | undefined;
   try {

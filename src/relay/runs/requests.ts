@@ -4,17 +4,19 @@ import { RelayError } from "../../base/errors.ts";
 import type { Json } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
 import type { Answers, NewMessage } from "../../events/types.ts";
-import type { Origin } from "../providers/protocol.ts";
-import { PROTOCOLS } from "../providers/protocols.ts";
+import type { JsonCall, Protocol } from "../providers/protocol.ts";
 import type { DialectChoice } from "../providers/registry.ts";
-import { upstreamNamed } from "../upstream/config.ts";
-import { type Call, Upstream } from "../upstream/upstream.ts";
+import { PROTOCOLS } from "../providers/registry.ts";
+import { messagesIn, protocolFor, streamed } from "../providers/requests.ts";
+import { upstreamNamed } from "../providers/upstreams.ts";
+import { Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
 import { answersAll, checkAnswers } from "./answers.ts";
 import { userMessageOf } from "./messages.ts";
 import { closingCalls, type UpstreamRun } from "./open-run.ts";
 import type { RunLog } from "./run-log.ts";
 import type { Answered, RunCommand } from "./states.ts";
+import type { Origin } from "./stored-state.ts";
 
 export interface StartRequest extends Origin {
   body: Json;
@@ -31,14 +33,11 @@ export interface Outgoing {
   answered?: Answered;
   upstream: Upstream;
   origin: Origin;
-  call: Call;
+  call: JsonCall;
+  /** Absent while it is not known which API the upstream has. */
+  protocol: Protocol | undefined;
   dialect: DialectChoice | undefined;
 }
-
-/** These APIs have no `stream` field, and Gemini refuses a field that it does not know. */
-const ALWAYS_STREAMING = new Set<unknown>(["gemini", "ai-sdk", "ag-ui"]);
-
-export const isGeminiStream = (url: URL): boolean => /(:|%3A)streamGenerateContent$/i.test(url.pathname);
 
 /** A caller's own request. It continues the waiting run if its body answers that run's calls. */
 export function fromCaller(
@@ -48,19 +47,16 @@ export function fromCaller(
   vars: Vars,
 ): Outgoing {
   const { body, message: given, dialect: fallback, ...origin } = request;
-  const upstream = new Upstream(upstreamNamed(vars, origin.upstream), vars, origin.headers);
-  const dialect = upstream.config.dialect ?? fallback;
-  const url = beneath(upstream.config.url, origin.path);
-  const isGemini = isGeminiStream(url);
-  if (isGemini) url.searchParams.set("alt", "sse");
-  const call = {
-    method: "POST",
-    url,
-    body: isGemini || ALWAYS_STREAMING.has(dialect) ? body : { ...body, stream: true },
-  };
-
+  const config = upstreamNamed(vars, origin.upstream);
+  const upstream = new Upstream(config, vars, origin.headers);
+  const dialect = config.dialect ?? fallback;
+  const asGiven = { method: "POST", url: beneath(config.url, origin.path), body };
+  const protocol = protocolFor(asGiven, dialect);
+  const call = streamed(asGiven, protocol);
   const answered = answeredBy(body, log);
-  const message = given ? userMessageOf(given === "if-any" || given, body, answered !== undefined) : undefined;
+  const message = given
+    ? userMessageOf(given === "if-any" || given, messagesIn(body, protocol), answered !== undefined)
+    : undefined;
   if (answered) {
     return {
       command: { type: "answer" },
@@ -68,6 +64,7 @@ export function fromCaller(
       upstream,
       origin,
       call,
+      protocol,
       dialect: log.notes.dialect,
     };
   }
@@ -75,7 +72,7 @@ export function fromCaller(
     throw new RelayError("bad_request", "message: it is true, but body holds no message of the user's. Give its text.");
   }
   const isCertain = log.notes.askedAfter !== undefined || closingCalls(upstreamRun).length > 0;
-  return { command: { type: "start", isCertain, message }, upstream, origin, call, dialect };
+  return { command: { type: "start", isCertain, message }, upstream, origin, call, protocol, dialect };
 }
 
 /** The answers in a request's body, if they are those that the waiting run needs. */
@@ -102,7 +99,7 @@ export function fromOutputs(
     throw new RelayError("not_continuable", message);
   }
   checkAnswers(action, answers);
-  if (isGeminiStream(call.url)) call.url.searchParams.set("alt", "sse");
-  const answered = { answers, shared: share ?? upstreamRun.protocol.sharesOutputs ?? false };
-  return { command: { type: "answer" }, answered, upstream: upstreamRun.upstream, origin, call, dialect };
+  const { upstream, protocol } = upstreamRun;
+  const answered = { answers, shared: share ?? protocol.sharesOutputs ?? false };
+  return { command: { type: "answer" }, answered, upstream, origin, call: protocol.streamed(call), protocol, dialect };
 }

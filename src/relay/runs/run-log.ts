@@ -3,13 +3,12 @@ import { LIMITS } from "../../base/limits.ts";
 import { redact } from "../../base/redact.ts";
 import { isOfRun, isTerminal } from "../../events/kinds.ts";
 import type { Draft, Failure, RawFrame } from "../../events/types.ts";
-import { type Recorded, toEvent } from "../log/entry.ts";
+import { exactEvent, type Recorded } from "../log/entry.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { FrameSink } from "../normalize/frame-reader.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
-import type { Origin } from "../providers/protocol.ts";
 import { createNormalizer, type DialectChoice, type DialectName } from "../providers/registry.ts";
-import { type LatestRun, type Notes, openState, type StoredState } from "./stored-state.ts";
+import { type LatestRun, type Notes, type Origin, openState, type StoredState } from "./stored-state.ts";
 
 /** What one upstream response has brought so far. */
 export interface Tally {
@@ -25,10 +24,6 @@ export interface Tally {
 }
 
 const emptyTally = (): Tally => ({ events: 0, ofRuns: 0, content: 0, errors: 0, skipped: 0 });
-
-/** A response's sequence number changes with every event. The events keep it, so the state's row need not. */
-const serialize = (state: StoredState): string =>
-  JSON.stringify(state, (key, value) => (key === "sequence" && typeof value === "number" ? undefined : value));
 
 /** The log as runs and feeds write it: frames become events, and notes on the runs are stored along with them. */
 export class RunLog implements FrameSink {
@@ -47,9 +42,11 @@ export class RunLog implements FrameSink {
   constructor(writer: LogWriter, interleaved: boolean) {
     this.writer = writer;
     this.#interleaved = interleaved;
-    const stored = writer.log.document<StoredState>("state");
+    // The state holds what the model said, whose large integers have to keep their digits.
+    const text = writer.log.documentText("state");
+    const stored = text ? fromPortable<StoredState>(text) : undefined;
     this.#state = openState(stored);
-    writer.track("state", () => this.#serialize(), serialize(stored ?? this.#state));
+    writer.track("state", () => this.#serialize(), text ?? JSON.stringify(this.#state));
   }
 
   get state(): Readonly<StoredState> {
@@ -83,10 +80,10 @@ export class RunLog implements FrameSink {
   }
 
   /** A request can hold a whole conversation, so it is stored only when its run waits, or can outlast a restart. */
-  keepRequest(origin: Origin, body: Json): void {
+  keepRequest(origin: Origin, body: Json, { storesNow }: { storesNow: boolean }): void {
     this.notes.origin = origin;
     this.#request = body;
-    if (body.background === true) this.#storeRequest();
+    if (storesNow) this.#storeRequest();
   }
 
   /** Takes a new state, and stores it in one transaction with the events that `work` emits. */
@@ -115,7 +112,7 @@ export class RunLog implements FrameSink {
   frame({ event, data }: RawFrame, id?: string): void {
     const raw = { event: redact(event, this.#secrets), data: redact(data, this.#secrets) };
     const knownRun = this.notes.latest?.id;
-    if (!this.record((normalizer) => normalizer.read(raw), raw, id)) return;
+    if (!this.record((normalizer) => normalizer.read(raw, id), raw, id)) return;
     // A crash within the batch window would lose the id that recovery needs.
     if (this.notes.origin && this.notes.latest?.id !== knownRun) this.writer.commit();
     this.onMoved();
@@ -137,7 +134,7 @@ export class RunLog implements FrameSink {
     const { normalizer } = this;
     work(normalizer);
     const drafts = this.#drafts.splice(0);
-    const mark = this.#interleaved ? id : normalizer.responses.at(-1)?.sequence?.toString();
+    const mark = this.#interleaved ? id : normalizer.responses.at(-1)?.cursor;
     // Each event of a frame carries the frame, unless that would multiply a large one.
     let copies = Math.max(1, Math.floor(LIMITS.eventBytes / (raw?.data.length || 1)));
     const toRecord = (draft: Draft): Recorded => ({
@@ -227,7 +224,7 @@ export class RunLog implements FrameSink {
       });
       if (warnings.size) notes.warnings = [...warnings];
     }
-    return serialize(this.#state);
+    return JSON.stringify(this.#state);
   }
 
   #restore(): Normalizer {
@@ -240,8 +237,8 @@ export class RunLog implements FrameSink {
     }
     const response = this.#interleaved ? undefined : normalizer.responses.at(-1);
     for (const entry of this.writer.log.entries(openAfter)) {
-      normalizer.runs.observe(toEvent(entry));
-      if (response && entry.mark) response.sequence = Number(JSON.parse(entry.mark));
+      normalizer.runs.observe(exactEvent(entry));
+      if (response && entry.mark) response.cursor = JSON.parse(entry.mark);
     }
     if (!this.isWhole) normalizer.runs.forgetContent();
     return normalizer;

@@ -26,7 +26,7 @@ const POLL_MS = { least: 1000, most: 15_000 };
 const EXPIRY_GRACE_MS = 5000;
 /** A polled run that names no expiry may stand still for this long. */
 const STANDSTILL_MS = 60 * MINUTE;
-/** A recording's run expired long ago. It gets Azure's usual ten minutes from now. */
+/** A recording's run expired long ago. It gets the usual ten minutes from now. */
 const STALE_AFTER_MS = MINUTE;
 const USUAL_WAIT_MS = 10 * MINUTE;
 

@@ -1,10 +1,9 @@
 // The document "state". Its fields are part of the storage format.
 
 import type { Failure } from "../../events/types.ts";
-import type { Memory } from "../normalize/normalizer.ts";
+import type { Memory } from "../normalize/memory.ts";
 import type { RunProgress } from "../normalize/progress.ts";
 import type { ResponseState } from "../normalize/response-state.ts";
-import type { Origin } from "../providers/protocol.ts";
 import type { DialectName } from "../providers/registry.ts";
 import type { RunState } from "./states.ts";
 
@@ -12,6 +11,14 @@ export type LastError = Failure & { ts: number };
 
 /** A followed feed is connected, or has answered 204 and is not asked again. Without an audience, it has a deadline. */
 export type FeedState = { is: "idle" } | { is: "following" | "ended"; deadline?: number };
+
+/** Where a run was started. */
+export interface Origin {
+  upstream: string;
+  path: string;
+  /** The version and beta headers of a caller of the proxy. */
+  headers?: Record<string, string>;
+}
 
 export interface LatestRun {
   /** Absent until the upstream has named it. */

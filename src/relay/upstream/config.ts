@@ -1,11 +1,6 @@
 import * as v from "valibot";
-import { RelayError } from "../../base/errors.ts";
-import { lookup, parseJson } from "../../base/json.ts";
-import { oncePerVars, readVar, streamPattern, type Vars } from "../../base/settings.ts";
-import { matchesStream } from "../../base/stream-id.ts";
-import { quote } from "../../base/text.ts";
-import { strictObject, tableOf, validate } from "../../base/validate.ts";
-import { DIALECT_CHOICES } from "../providers/registry.ts";
+import { streamPattern } from "../../base/settings.ts";
+import { strictObject, tableOf } from "../../base/validate.ts";
 
 const text = v.pipe(v.string(), v.trim(), v.minLength(1));
 const secret = v.pipe(text, v.regex(/^[A-Za-z_]\w*$/, "expected the name of a Worker secret, not its value"));
@@ -27,14 +22,14 @@ const AUTH = v.variant("type", [
     tenantId: text,
     clientId: text,
     secret,
-    scope: v.optional(text, "https://ai.azure.com/.default"),
+    scope: v.optional(text),
     authority: v.optional(httpUrl, "https://login.microsoftonline.com"),
   }),
 ]);
 
-const UPSTREAM = strictObject({
+/** What an entry of `UPSTREAMS` says about HTTP. */
+export const UPSTREAM = strictObject({
   url: httpUrl,
-  dialect: v.optional(v.picklist(DIALECT_CHOICES)),
   auth: v.optional(AUTH),
   headers: v.optional(tableOf(headerName, headerValue)),
   follow: v.optional(v.pipe(text, streamPattern)),
@@ -42,32 +37,3 @@ const UPSTREAM = strictObject({
 
 export type Auth = v.InferOutput<typeof AUTH>;
 export type UpstreamConfig = v.InferOutput<typeof UPSTREAM> & { name: string };
-
-export const upstreamsOf = oncePerVars((vars): Record<string, UpstreamConfig> => {
-  const given = readVar(vars, "UPSTREAMS") ?? {};
-  const { value, fault } = typeof given === "string" ? parseJson(given.trim() || "{}") : { value: given };
-  if (fault) throw new RelayError("misconfigured", `UPSTREAMS ${fault}. Give a TOML table, or the same as JSON.`);
-  const table = validate(tableOf(v.string(), UPSTREAM), value, "misconfigured", "UPSTREAMS");
-  return Object.fromEntries(Object.entries(table).map(([name, config]) => [name, { ...config, name }]));
-});
-
-/** For readers and stored runs, which a mistake in `UPSTREAMS` must not lock out. */
-export function upstreamsIfValid(vars: Vars): Record<string, UpstreamConfig> | undefined {
-  try {
-    return upstreamsOf(vars);
-  } catch {
-    return undefined;
-  }
-}
-
-export function upstreamNamed(vars: Vars, name: string): UpstreamConfig {
-  const upstreams = upstreamsOf(vars);
-  const config = lookup(upstreams, name);
-  if (config) return config;
-  const known = Object.keys(upstreams).join(", ") || "none; add one to wrangler.toml";
-  throw new RelayError("unknown_upstream", `UPSTREAMS has no entry ${quote(name)}. It has: ${known}.`);
-}
-
-export function upstreamFollowedBy(vars: Vars, stream: string): UpstreamConfig | undefined {
-  return Object.values(upstreamsIfValid(vars) ?? {}).find(({ follow }) => follow && matchesStream(follow, stream));
-}

@@ -53,7 +53,12 @@ async function entraToken(auth: Entra, secret: string, renew: boolean): Promise<
 async function signIn(auth: Entra, secret: string): Promise<{ token: string; lifetimeMs: number }> {
   const peer = { label: "Entra sign-in", secrets: [secret] };
   const url = extend(auth.authority, pathOf(auth.tenantId, "oauth2", "v2.0", "token"));
-  const form = { grant_type: "client_credentials", client_id: auth.clientId, client_secret: secret, scope: auth.scope };
+  const form = {
+    grant_type: "client_credentials",
+    client_id: auth.clientId,
+    client_secret: secret,
+    scope: auth.scope ?? "",
+  };
   const init = { method: "POST", body: new URLSearchParams(form), signal: AbortSignal.timeout(SIGN_IN_TIMEOUT_MS) };
   const response = await exchange(peer, url, init, SIGN_IN_TIMEOUT_MS);
   if (!response.ok) throw await refusalOf(peer, response);

@@ -18,7 +18,7 @@ const UNDELIVERED = new Set([521, 522, 523, 525, 526, 530]);
 const UNANSWERED = new Set([520, 524]);
 
 export interface Peer {
-  /** As it starts a sentence: `The upstream "azure"`. */
+  /** As it starts a sentence: `The upstream "support"`. */
   label: string;
   secrets: readonly string[];
 }
@@ -76,7 +76,7 @@ export async function explain(peer: Peer, response: Response): Promise<string> {
 
 function retryAfterOf(headers: Headers): number | undefined {
   const value = headers.get("retry-after")?.trim() ?? "";
-  const milliseconds = headers.get("retry-after-ms") ?? headers.get("x-ms-retry-after-ms") ?? Number.NaN;
+  const milliseconds = [...headers].find(([name]) => name.endsWith("retry-after-ms"))?.[1] ?? Number.NaN;
   const asSeconds = /^\d+(\.\d+)?$/.test(value) ? Number(value) : (Date.parse(value) - Date.now()) / 1000;
   const seconds = Number.isNaN(asSeconds) ? Number(milliseconds) / 1000 : asSeconds;
   return Number.isFinite(seconds) ? Math.max(0, Math.ceil(seconds)) : undefined;

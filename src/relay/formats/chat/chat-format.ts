@@ -2,8 +2,9 @@
 
 import type { Filter } from "../../../events/filter.ts";
 import type { Notice, UserMessage } from "../../../events/types.ts";
+import { exactEvent } from "../../log/entry.ts";
 import type { Format } from "../format.ts";
-import { exactEvent, isInScope } from "../select.ts";
+import { isInScope } from "../select.ts";
 import type { Chunk, RunWriter, WriterOptions, WriterState } from "./run-writer.ts";
 
 /** Does with one run's chunks what the library's client does. */

@@ -5,10 +5,11 @@ import { LIMITS, MiB } from "../../../base/limits.ts";
 import { joinBytes, toBytes, toText } from "../../../base/text.ts";
 import { toRequest } from "../../objects/calls.ts";
 import { PROBLEM_HEADER } from "../../objects/proxied.ts";
-import { headersToPassOn, passOn } from "../../providers/passing-on.ts";
+import { passOn } from "../../providers/passing-on.ts";
+import { asksForStream } from "../../providers/requests.ts";
+import { isSdkRetry, mayMoveRun, pickHeaders, requestIdIn } from "../../providers/sdk-headers.ts";
+import { upstreamNamed } from "../../providers/upstreams.ts";
 import type { IdempotencyKey } from "../../runs/receipts.ts";
-import { isGeminiStream } from "../../runs/requests.ts";
-import { upstreamNamed } from "../../upstream/config.ts";
 import { isUndelivered } from "../../upstream/exchange.ts";
 import { Upstream } from "../../upstream/upstream.ts";
 import { beneath } from "../../upstream/urls.ts";
@@ -17,9 +18,6 @@ import { fingerprintOf, idempotencyKeyOf, ONCE } from "../idempotency.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 import { isApiKey, secretsOf } from "../secrets.ts";
-
-/** Calls without a stream that can move a run which the relay knows. */
-const MOVES_RUN = /\/(cancel|submit_tool_outputs)$/;
 
 export const proxy = operation({
   id: "proxy",
@@ -35,10 +33,11 @@ export const proxy = operation({
     const config = upstreamNamed(c.env, c.req.param("upstream") ?? "");
     const path = pathUpstream(c, config.url);
     const url = beneath(config.url, path);
-    const { api, request } = headersToPassOn(headers);
+    const api = pickHeaders(headers, "apiHeaders");
+    const request = pickHeaders(headers, "requestHeaders");
     const { bytes, json } = await readCall(c);
 
-    if (method === "POST" && (json.stream === true || (isGeminiStream(url) && url.searchParams.get("alt") === "sse"))) {
+    if (method === "POST" && asksForStream({ method, url, body: json })) {
       const message = /^(true|1)$/i.test(headers.get("relay-message") ?? "") && "if-any";
       const run = { upstream: config.name, path, headers: api, message, dialect: "auto" } as const;
       const call = { type: "proxy", run, headers: request, once: await idempotencyOf(c, url, bytes) } as const;
@@ -46,7 +45,7 @@ export const proxy = operation({
     }
     const upstream = new Upstream(config, c.env, api);
     const response = await upstream.fetch({ method, url, headers: request, body: bytes.length ? bytes : undefined });
-    if (method === "POST" && response.ok && MOVES_RUN.test(url.pathname)) {
+    if (method === "POST" && response.ok && mayMoveRun(url.pathname)) {
       // The caller's call has had its effect, so it gets its answer even if the stream cannot be told.
       await withRetry(() => c.env.HUB.getByName(stream).notePassedOn(url.pathname, toText(bytes) || "{}")).catch(
         () => {},
@@ -77,13 +76,13 @@ async function readCall(c: RelayContext): Promise<{ bytes: Uint8Array; json: Jso
   return { bytes, json: obj(value) };
 }
 
-/** The SDKs send no Idempotency-Key. Azure's repeats its request id in a retry, and the others count their retries. */
+/** The SDKs send no Idempotency-Key. Some repeat a request id in a retry, and the others count their retries. */
 async function idempotencyOf(c: RelayContext, url: URL, bytes: Uint8Array): Promise<IdempotencyKey> {
   const fingerprint = await fingerprintOf(joinBytes([toBytes(url.href), bytes]));
   const key = idempotencyKeyOf(c);
   if (key) return { key, fingerprint };
-  const requestId = c.req.header("x-ms-client-request-id")?.slice(0, 64);
-  const isFirst = !requestId && !Number(c.req.header("x-stainless-retry-count"));
+  const requestId = requestIdIn(c.req.raw.headers)?.slice(0, 64);
+  const isFirst = !requestId && !isSdkRetry(c.req.raw.headers);
   return { key: `proxy\n${fingerprint}${requestId ?? ""}`, fingerprint, isFirst };
 }
 

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { described, strictObject } from "../../../base/validate.ts";
 import { parseFilter } from "../../../events/filter.ts";
 import { DIALECT_CHOICES } from "../../providers/registry.ts";
-import { upstreamsOf } from "../../upstream/config.ts";
+import { upstreamsOf } from "../../providers/upstreams.ts";
 import { operation } from "../operation.ts";
 import { secretsOf } from "../secrets.ts";
 import { GRANT, signToken } from "../tokens.ts";

@@ -26,6 +26,16 @@ const isInstructing = (role: unknown): boolean => role === "system" || role === 
 const isInstruction = (value: unknown): boolean =>
   isObject(value) && "content" in value && (isInstructing(value.role) || isInstructing(value.type));
 
+/** What is stored of a response. */
+interface AgUiState {
+  /** The roles of the messages that are not the assistant's. */
+  roles?: [messageId: string, role: string][];
+  /** The message that a chunk without an id belongs to. */
+  chunkId?: string;
+}
+
+const ownOf = (response: ResponseState): AgUiState => response.own;
+
 const stateOf = perResponse(() => ({
   reasoningId: undefined as unknown,
   reasoningParts: 0,
@@ -55,9 +65,9 @@ const READERS: Record<string, EventReader> = {
   TEXT_MESSAGE_END: (event, { messages }) => messages.close(id(event.messageId) ?? ""),
   TEXT_MESSAGE_CHUNK(event, builder, frame) {
     const { response } = builder;
-    response.chunkId = id(event.messageId) ?? response.chunkId;
-    if (event.messageId) startMessage(response.chunkId, event.role, false, builder);
-    write(response.chunkId, event.delta, builder, frame);
+    ownOf(response).chunkId = id(event.messageId) ?? ownOf(response).chunkId;
+    if (event.messageId) startMessage(ownOf(response).chunkId, event.role, false, builder);
+    write(ownOf(response).chunkId, event.delta, builder, frame);
   },
 
   REASONING_MESSAGE_CONTENT: reason,
@@ -85,7 +95,7 @@ const READERS: Record<string, EventReader> = {
   },
 };
 
-export const agUi: Decoder = {
+export const decoder: Decoder = {
   optIn: true,
   recognises: ({ body }) => TELLING_TYPE.test(str(body.type) ?? ""),
 
@@ -125,7 +135,7 @@ function ownerOf({ runId, messageId, toolCallId }: Json, out: DecodeContext): Ru
   const holds = (response: ResponseState): boolean =>
     response.responseId === runId ||
     response.calls.some((slot) => slot.id !== undefined && slot.id === toolCallId) ||
-    Boolean(response.roles?.some(([known]) => known === messageId)) ||
+    Boolean(ownOf(response).roles?.some(([known]) => known === messageId)) ||
     builderOf(out, response).messages.has(id(messageId) ?? "/");
   return streaming(out, holds) ?? streaming(out);
 }
@@ -137,18 +147,20 @@ function startMessage(
   { response, messages }: RunBuilder,
 ): void {
   if (!messageId) return;
-  const isKnown = response.roles?.some(([known]) => known === messageId);
+  const isKnown = ownOf(response).roles?.some(([known]) => known === messageId);
   if (!id(role) || role === "assistant") {
     // Only the first chunk of a message has to name its role.
-    if (isKnown && (held || role)) response.roles = response.roles?.filter(([known]) => known !== messageId);
+    if (isKnown && (held || role))
+      ownOf(response).roles = ownOf(response).roles?.filter(([known]) => known !== messageId);
     else if (isKnown) return;
     messages.announce(messageId, { messageId, held });
-  } else if (!isKnown) response.roles = [...(response.roles ?? []).slice(-MOST_ROLES), [messageId, id(role) ?? ""]];
+  } else if (!isKnown)
+    ownOf(response).roles = [...(ownOf(response).roles ?? []).slice(-MOST_ROLES), [messageId, id(role) ?? ""]];
 }
 
 /** Only the assistant's text is the run's. Instructions are dropped, and what others say is passed on. */
 function write(messageId: string | undefined, text: unknown, builder: RunBuilder, frame: Frame): void {
-  const role = builder.response.roles?.find(([known]) => known === messageId)?.[1];
+  const role = ownOf(builder.response).roles?.find(([known]) => known === messageId)?.[1];
   if (role === undefined) {
     builder.messages.write(0, { index: 0, text: str(text) }, messageId);
     if (text) stateOf(builder).hasSpoken = true;

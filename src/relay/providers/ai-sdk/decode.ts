@@ -112,7 +112,7 @@ const READERS: Record<string, ChunkReader> = {
   abort: (_, builder) => builder.endAs({ status: "cancelled" }),
 };
 
-export const aiSdk: Decoder = {
+export const decoder: Decoder = {
   optIn: true,
 
   recognises({ name, body }) {

@@ -53,7 +53,7 @@ const READERS: Record<string, (frame: Frame, builder: RunBuilder) => void> = {
   message_delta: ({ body }, builder) => readProgress({ ...obj(body.delta), usage: body.usage }, builder),
 };
 
-export const anthropic: Decoder = {
+export const decoder: Decoder = {
   recognises: ({ name, body }) => (body.type ?? name) === "message_start",
 
   decode(frame, out) {
@@ -83,7 +83,7 @@ function start(message: Json, current: RunBuilder | undefined, out: DecodeContex
   // Gateways have been seen to repeat message_start.
   if (current && (current.response.responseId === responseId || !hasBegun(current))) return;
   if (current) giveWay(current, finish);
-  const builder = startResponse(out, { responseId, model: id(message.model) });
+  const builder = startResponse(out, { responseId, model: id(message.model), own: ({ container }) => ({ container }) });
   for (const [index, block] of list(message.content).entries()) {
     readBlock(index, block, builder);
     const slot = builder.calls.withKey(`${index}`);
@@ -98,7 +98,8 @@ function readProgress({ stop_reason: reason, container, usage }: Json, builder: 
   const { response } = builder;
   const ending = readFinishReason(reason);
   if (ending) builder.endAs(ending);
-  response.container = id(obj(container).id) ?? response.container;
+  // The next request has to name the container, also when only an earlier response did.
+  response.own.container = id(obj(container).id) ?? response.own.container;
   // Counts are cumulative. Cached input is counted in, as the other providers do.
   const counts = obj(usage);
   const fresh = int(counts.input_tokens);

@@ -16,7 +16,7 @@ import {
   readUsage,
 } from "../../normalize/shapes.ts";
 
-export const azureAgents: Decoder = {
+export const decoder: Decoder = {
   recognises: ({ name }) => name.startsWith("thread.") && KIND_BY_WIRE_NAME.has(name),
 
   decode(frame, out) {

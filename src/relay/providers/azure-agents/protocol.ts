@@ -1,16 +1,29 @@
 import { attempt, unwrap } from "../../../base/errors.ts";
-import { id, int, type Json, list } from "../../../base/json.ts";
-import { sleep } from "../../../base/time.ts";
+import { id, int, type Json, list, obj } from "../../../base/json.ts";
+import { atMost, sleep } from "../../../base/time.ts";
 import { asText, nonEmpty } from "../../normalize/shapes.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
-import { answersOf } from "../bodies.ts";
-import type { OpenRun, Protocol } from "../protocol.ts";
+import { answersOf, withStreamField } from "../bodies.ts";
+import type { EventStream, JsonCall, OpenRun, Protocol, SendContext } from "../protocol.ts";
 import { catchUp, isRunObject } from "./catch-up.ts";
+import { decoder } from "./decode.ts";
+import { sdk } from "./sdk.ts";
 
 /** 100 is the most that Azure gives in a page. */
 const PAGE = { order: "asc", limit: "100" };
 
+/** Azure takes a moment to free a thread whose run was cancelled. */
+const TRIES_WHILE_BLOCKED = 6;
+const CANCEL_MS = 5000;
+
 export const azureAgents: Protocol = {
+  decoder,
+  sdk,
+  recognises: ({ url }) => /\/threads(\/[^/]+)?\/runs\/?$/.test(url.pathname),
+  streamed: withStreamField,
+  send: sendUnblocked,
+  messagesIn: (body) => list(body.additional_messages ?? obj(body.thread).messages),
+
   answersIn: (body) =>
     answersOf(
       list(body.tool_outputs).map((entry) => [entry.tool_call_id, entry.output]),
@@ -23,7 +36,6 @@ export const azureAgents: Protocol = {
         outputs.map(({ toolCallId, output }) => ({ tool_call_id: toolCallId, output: asText(output) ?? "null" })),
       ),
       tool_approvals: nonEmpty(approvals.map(({ toolCallId, approve }) => ({ tool_call_id: toolCallId, approve }))),
-      stream: true,
     };
     return { method: "POST", url: runUrl(open, "submit_tool_outputs"), body };
   },
@@ -51,21 +63,17 @@ export const azureAgents: Protocol = {
   },
 };
 
-/** Azure takes a moment to free a thread whose run was cancelled. */
-const TRIES_WHILE_BLOCKED = 6;
-
 /** Azure starts no run on a thread where one is open, and its refusal names that run. The stream's last gives way. */
-export async function unblocked<T>(
-  send: () => Promise<T>,
-  lastRunId: string,
-  cancel: () => Promise<unknown>,
-): Promise<T> {
+async function sendUnblocked(call: JsonCall, { upstream, signal, lastRunId }: SendContext): Promise<EventStream> {
+  if (!lastRunId) return upstream.stream(call, signal);
+  const cancel = { method: "POST", url: extend(call.url, pathOf(lastRunId, "cancel")) };
   for (let tries = 1; ; tries++) {
-    const outcome = await attempt(send);
+    const outcome = await attempt(() => upstream.stream(call, signal));
     const isBlocked =
       "problem" in outcome && outcome.problem.upstreamStatus === 400 && outcome.problem.message.includes(lastRunId);
     if (!isBlocked || tries === TRIES_WHILE_BLOCKED) return unwrap(outcome);
-    await (tries === 1 ? attempt(cancel) : sleep(1000));
+    if (tries === 1) await atMost(CANCEL_MS, upstream.json(cancel, signal));
+    else await sleep(1000);
   }
 }
 

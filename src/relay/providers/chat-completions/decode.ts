@@ -25,7 +25,7 @@ const stateOf = perResponse(() => ({
   hasContent: false,
 }));
 
-export const chatCompletions: Decoder = {
+export const decoder: Decoder = {
   recognises: ({ name, body }) => name === "message" && Array.isArray(body.choices),
 
   decode(frame, out) {

@@ -62,7 +62,7 @@ const isChunk = ({ name, body }: Frame): boolean =>
   name === "message" &&
   (Array.isArray(body.candidates) || isObject(body.promptFeedback) || isObject(body.usageMetadata));
 
-export const gemini: Decoder = {
+export const decoder: Decoder = {
   optIn: true,
   recognises: isChunk,
 

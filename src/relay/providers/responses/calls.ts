@@ -4,10 +4,11 @@ import { id, type Json, list, lookup, obj } from "../../../base/json.ts";
 import type { ToolCall } from "../../../events/types.ts";
 import { NO_ARGUMENTS } from "../../normalize/arguments.ts";
 import { passOnPart } from "../../normalize/plain.ts";
-import type { CallSlot, Item } from "../../normalize/response-state.ts";
+import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { withoutSignatures } from "../../normalize/scrub.ts";
 import { asText, defined, readDetails, readToolCall } from "../../normalize/shapes.ts";
+import { type Item, ownOf } from "./state.ts";
 
 /** When an item is read: as it begins, as it ends, or in the list with which the response ends. */
 export type Moment = "added" | "done" | "listed";
@@ -66,13 +67,14 @@ function readCall(item: Json, waits: boolean, moment: Moment): Omit<ToolCall, "i
 
 /** Keeps `asked` in step with whether the call waits. */
 function noteAsked(slot: CallSlot, item: Json, { response }: RunBuilder): void {
-  const asked = response.asked ?? [];
+  const own = ownOf(response);
+  const asked = own.asked ?? [];
   const at = asked.findIndex((entry) => (entry.call_id ?? entry.id) === slot.id || (item.id && entry.id === item.id));
   const { type, id: itemId, caller, execution } = { ...asked[at], ...item };
   const ids = type === "mcp_approval_request" ? { id: slot.id } : { id: asked[at]?.id ?? itemId, call_id: slot.id };
   const entry = defined({ type, ...ids, caller: caller ?? undefined, execution });
-  if (slot.waits) response.asked = at < 0 ? [...asked, entry] : asked.with(at, entry);
-  else if (at >= 0) response.asked = asked.toSpliced(at, 1);
+  if (slot.waits) own.asked = at < 0 ? [...asked, entry] : asked.with(at, entry);
+  else if (at >= 0) own.asked = asked.toSpliced(at, 1);
 }
 
 /** An output item is no call of its own: it tells that the server has run one. */

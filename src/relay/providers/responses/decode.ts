@@ -9,6 +9,7 @@ import { asText, defined, readCitation, readFailure, readUsage } from "../../nor
 import { type Moment, resolveUndeclared } from "./calls.ts";
 import { askConsent, CONSENT_EVENT, itemOf, readItem, readListedItems, write } from "./items.ts";
 import { isReplay } from "./replays.ts";
+import { isInBackground, ownOf, sequenceOf } from "./state.ts";
 
 const STATUS_BY_LAST_EVENT: Record<string, TerminalStatus> = {
   "response.completed": "completed",
@@ -94,7 +95,7 @@ const READERS: Record<string, ResponseEventReader> = {
   [CONSENT_EVENT]: askConsent,
 };
 
-export const responses: Decoder = {
+export const decoder: Decoder = {
   recognises: ({ body }) => str(body.type)?.startsWith("response.") ?? false,
 
   decode(frame, out) {
@@ -117,8 +118,7 @@ export const responses: Decoder = {
     }
   },
 
-  canRecover: (run, out) =>
-    out.responses.some((response) => response.runId === run.id && response.background && !response.waiting),
+  canRecover: (run, out) => out.responses.some((response) => response.runId === run.id && isInBackground(response)),
 
   // The last event repeats all output, so it is the first to outgrow the limit.
   skipped(name, out) {
@@ -155,10 +155,10 @@ function builderFor(type: string, event: Json, out: DecodeContext): RunBuilder |
 /** Most events name no response. Among several, an item that is known or the next number tells which. */
 function ownerOf(event: Json, out: DecodeContext): RunBuilder | undefined {
   const itemId = id(event.item_id ?? obj(event.item).id);
-  const holds = ({ items, steps, calls }: ResponseState): boolean =>
-    items?.some((item) => item.id === itemId) ??
-    (steps.some((step) => step.messageId === itemId) || calls.some(({ key }) => key === itemId));
-  const expects = (response: ResponseState): boolean => (response.sequence ?? -1) + 1 === event.sequence_number;
+  const holds = (response: ResponseState): boolean =>
+    ownOf(response).items?.some((item) => item.id === itemId) ??
+    (response.steps.some((step) => step.messageId === itemId) || response.calls.some(({ key }) => key === itemId));
+  const expects = (response: ResponseState): boolean => sequenceOf(response) + 1 === event.sequence_number;
   return (itemId ? streaming(out, holds) : undefined) ?? streaming(out, expects) ?? streaming(out);
 }
 
@@ -169,9 +169,8 @@ function open(responseId: string, snapshot: Json, out: DecodeContext): RunBuilde
     if (response.responseId === previous || (threadId && response.threadId === threadId)) return true;
     return previous || (threadId && response.threadId) ? false : undefined;
   };
-  const builder = openResponse(out, { responseId, threadId, model: id(snapshot.model), follows });
-  builder.response.background = snapshot.background === true;
-  return builder;
+  const own = (): Json => ({ background: snapshot.background === true });
+  return openResponse(out, { responseId, threadId, model: id(snapshot.model), follows, own });
 }
 
 function finish(named: TerminalStatus, event: Json, builder: RunBuilder): void {

@@ -5,10 +5,11 @@ import type { MessageDelta } from "../../../events/types.ts";
 import { digest } from "../../normalize/digest.ts";
 import type { Messages } from "../../normalize/messages.ts";
 import { passOnPart, warnOfUnplaced } from "../../normalize/plain.ts";
-import type { Ending, Item } from "../../normalize/response-state.ts";
+import type { Ending } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { isUnreadPart, joinContent, readContent } from "../../normalize/shapes.ts";
 import { type Moment, readCallItem, readOutputItem } from "./calls.ts";
+import { type Item, ownOf } from "./state.ts";
 
 export const CONSENT_EVENT = "response.oauth_consent_requested";
 
@@ -19,21 +20,22 @@ function sortOf({ type }: Json): Item["sort"] {
   return /(_output|_approval_response|^oauth_consent_request)$/.test(str(type) ?? "") ? "output" : "call";
 }
 
-/** A turn in storage format 1 lists no items, so they are made from what it has relayed. */
+/** A response in storage format 1 lists no items, so they are made from what it has relayed. */
 function itemsOf({ response, steps }: RunBuilder): Item[] {
-  if (response.items) return response.items;
-  const messages = response.dialect ? [] : [...(steps.run?.messages ?? [])];
+  const own = ownOf(response);
+  if (own.items) return own.items;
+  const isFormat1 = own.storageFormat === 1;
+  const messages = isFormat1 ? [...(steps.run?.messages ?? [])] : [];
   const unknowable = { length: Number.MAX_SAFE_INTEGER, digest: 0 };
-  const hasReasoned =
-    !response.dialect && [...(steps.run?.steps.values() ?? [])].some(({ type }) => type === "reasoning");
-  response.items = [
+  const hasReasoned = isFormat1 && [...(steps.run?.steps.values() ?? [])].some(({ type }) => type === "reasoning");
+  own.items = [
     ...messages.map(
       ([key, { open }]): Item => ({ sort: "message", key, id: key, closed: open ? undefined : unknowable }),
     ),
     ...response.calls.map(({ key, id: callId }): Item => ({ sort: "call", key, id: key, callId })),
     ...(hasReasoned ? [{ sort: "reasoning", key: "", said: "in deltas" } as const] : []),
   ];
-  return response.items;
+  return own.items;
 }
 
 function addItem(fields: Omit<Item, "key">, builder: RunBuilder): Item {

@@ -2,16 +2,26 @@ import { attempt, RelayError } from "../../../base/errors.ts";
 import { type Json, list, str } from "../../../base/json.ts";
 import type { ResponseState } from "../../normalize/response-state.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
-import { answersOf, sinceLastTurn } from "../bodies.ts";
+import { answersOf, asMessages, sinceLastTurn, withStreamField } from "../bodies.ts";
 import type { Protocol } from "../protocol.ts";
 import { approvalItem, closingItem, outputItem } from "./answers.ts";
+import { decoder } from "./decode.ts";
+import { sdk } from "./sdk.ts";
+import { isInBackground, ownOf } from "./state.ts";
 
 const ITEM_BY_CALL_TYPE: Record<string, string> = { custom: "custom_tool_call", mcp: "mcp_approval_request" };
 const FINAL = new Set<unknown>(["completed", "incomplete", "failed", "cancelled"]);
 
 export const responses: Protocol = {
+  decoder,
+  sdk,
+  recognises: ({ url }) => /\/responses\/?$/.test(url.pathname),
+  streamed: withStreamField,
+  keepsRequest: (body) => body.background === true,
+  messagesIn: (body) => asMessages(body.input),
+
   answersIn(body) {
-    const items = sinceLastTurn(body);
+    const items = sinceLastTurn(list(body.input));
     return answersOf(
       items
         .filter(({ type }) => str(type)?.endsWith("_output"))
@@ -31,7 +41,7 @@ export const responses: Protocol = {
     ];
     // A response inherits neither model, instructions nor tools, so the last request is sent again around the answers.
     const link = request.conversation ? {} : { previous_response_id: response?.responseId };
-    return { method: "POST", url, body: { ...request, ...link, input, stream: true } };
+    return { method: "POST", url, body: { ...request, ...link, input } };
   },
 
   sharesOutputs: true,
@@ -52,8 +62,8 @@ export const responses: Protocol = {
 
     async tryOnce({ upstream, url: started, response }, { polls, signal }) {
       const url = extend(started, pathOf(response?.responseId ?? ""));
-      if (!polls && response?.sequence !== undefined) {
-        const rest = extend(url, `?stream=true&starting_after=${response.sequence}`);
+      if (!polls && response?.cursor !== undefined) {
+        const rest = extend(url, `?stream=true&starting_after=${response.cursor}`);
         const resumed = await attempt(() => upstream.stream({ method: "GET", url: rest }, signal));
         if ("value" in resumed) return { stream: resumed.value };
         // A response that is some minutes old can only be read whole.
@@ -68,10 +78,7 @@ export const responses: Protocol = {
   },
 };
 
-const isInBackground = (response: ResponseState | undefined): response is ResponseState =>
-  Boolean(response?.background && !response.waiting);
-
-/** A turn in storage format 1 has only its calls. */
+/** A response in storage format 1 has only its calls. */
 const askedIn = (response: ResponseState | undefined): Json[] =>
-  response?.asked ??
+  (response && ownOf(response).asked) ??
   (response?.calls ?? []).filter(({ waits }) => waits).map(({ id, type }) => ({ id, type: ITEM_BY_CALL_TYPE[type] }));

@@ -1,6 +1,7 @@
 import { int, type Json, obj, str } from "../../../base/json.ts";
 import { digest } from "../../normalize/digest.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
+import { sequenceOf } from "./state.ts";
 
 /** At least this many of the latest events are remembered. */
 const WINDOW = 4096;
@@ -9,8 +10,8 @@ const stateOf = perResponse(({ response }) => ({
   recent: [] as number[],
   older: [] as number[],
   /** Events up to this number are forgotten, and so taken for replays. `older` reaches up to `nextFloor`. */
-  floor: response.sequence ?? -1,
-  nextFloor: response.sequence ?? -1,
+  floor: sequenceOf(response),
+  nextFloor: sequenceOf(response),
   first: undefined as number | undefined,
 }));
 
@@ -23,18 +24,18 @@ export function isReplay(type: string, event: Json, builder: RunBuilder): boolea
   const sequence = int(event.sequence_number);
   if (sequence === undefined) return false;
   if (out.interleaved) {
-    response.sequence = sequence;
+    response.cursor = `${sequence}`;
     return false;
   }
   const state = stateOf(builder);
-  if (response.sequence === undefined) state.first = sequence;
+  if (response.cursor === undefined) state.first = sequence;
   const mark = markOf(type, event, sequence);
-  if (sequence > (response.sequence ?? -1)) response.sequence = sequence;
+  if (sequence > sequenceOf(response)) response.cursor = `${sequence}`;
   // A delta with the opening event's number has no number of its own, and may well repeat a word.
   else if (sequence === state.first && event.delta !== undefined) return false;
   else if (sequence <= state.floor || state.recent.includes(mark) || state.older.includes(mark)) return true;
   if (state.recent.push(mark) === WINDOW) {
-    Object.assign(state, { recent: [], older: state.recent, floor: state.nextFloor, nextFloor: response.sequence });
+    Object.assign(state, { recent: [], older: state.recent, floor: state.nextFloor, nextFloor: sequenceOf(response) });
   }
   return false;
 }
