@@ -21,6 +21,8 @@ export default defineConfig({
       project("relay", 120),
       project("browser", 90),
       project("package", 300),
+      project("frameworks", 120),
+      project("long", 300),
     ],
   },
 });
