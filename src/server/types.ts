@@ -18,7 +18,18 @@ export interface RelayBindings {
   EDGE: object;
 }
 
-export type Dialect = "auto" | "azure-agents" | "responses" | "chat-completions" | "anthropic" | "gemini" | ChatFormat;
+export type Dialect =
+  | "auto"
+  | "azure-agents"
+  | "responses"
+  | "chat-completions"
+  | "anthropic"
+  | "gemini"
+  | "a2a"
+  | "langgraph"
+  | "gemini-interactions"
+  | "claude-managed-agents"
+  | ChatFormat;
 
 export interface RunRequest {
   /** A name in `UPSTREAMS`. */

@@ -1,12 +1,16 @@
 // The only list of providers. A stream without a dialect is offered to their decoders in this order.
 
 import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
+import { a2a } from "./a2a/protocol.ts";
 import { agUi } from "./ag-ui/protocol.ts";
 import { aiSdk } from "./ai-sdk/protocol.ts";
 import { anthropic } from "./anthropic/protocol.ts";
 import { azureAgents } from "./azure-agents/protocol.ts";
 import { chatCompletions } from "./chat-completions/protocol.ts";
+import { claudeManagedAgents } from "./claude-managed-agents/protocol.ts";
 import { gemini } from "./gemini/protocol.ts";
+import { geminiInteractions } from "./gemini-interactions/protocol.ts";
+import { langgraph } from "./langgraph/protocol.ts";
 import type { Protocol } from "./protocol.ts";
 import { responses } from "./responses/protocol.ts";
 
@@ -18,6 +22,10 @@ export const PROTOCOLS = {
   gemini,
   "ai-sdk": aiSdk,
   "ag-ui": agUi,
+  a2a,
+  langgraph,
+  "gemini-interactions": geminiInteractions,
+  "claude-managed-agents": claudeManagedAgents,
 } satisfies Record<string, Protocol>;
 
 export type DialectName = keyof typeof PROTOCOLS;
