@@ -3,12 +3,20 @@ import { toBytes, toText } from "../../base/text.ts";
 import { eventId } from "../../events/cursor.ts";
 import type { Draft, RawFrame, RelayEvent } from "../../events/types.ts";
 
+/** A tool's output that the model has seen and subscribers may not. */
+export interface UnsharedOutput {
+  toolCallId: string;
+  output: string;
+}
+
 /** An event on its way into the log. */
 export interface Recorded {
   draft: Draft;
   raw?: RawFrame;
   /** The upstream's own position after this event: a feed's event id, or a response's sequence number. */
   mark?: string;
+  /** Stored with the event, for the transcripts that the key holder reads. It is never sent with the event. */
+  unshared?: UnsharedOutput[];
 }
 
 /** An event as it is stored and sent. It is serialized once; filtering and framing need no parsing. */
