@@ -1,13 +1,13 @@
 // What becomes of a run's tool calls, told once for every chat format.
 
 import { obj, str } from "../../../base/json.ts";
-import { needsApproval } from "../../../events/tool-calls.ts";
+import { needsApproval, nextCallKey } from "../../../events/tool-calls.ts";
 import type { Action, ToolCall } from "../../../events/types.ts";
 
 export interface ChatCall {
   /** The upstream's id. A later call of the run may have the same. */
   id: string;
-  /** Unique in the run: `id`, with `~2`, `~3` and so on for the calls that reuse it. */
+  /** Unique in the run: see `nextCallKey`. */
   key: string;
   /** It began while an earlier call with its id was still under way. */
   isTwin: boolean;
@@ -40,8 +40,10 @@ export type CallNews =
 export interface CallsState {
   /** By step and index. */
   byPlace: Map<string, ChatCall>;
-  /** The latest call with each id, and how many have had it. */
-  byId: Map<string, { call: ChatCall; count: number }>;
+  /** The latest call with each id. */
+  byId: Map<string, ChatCall>;
+  /** How many calls have had each id. */
+  uses: Map<string, number>;
   unsettled: Set<ChatCall>;
   /** Their step has completed without an output. Only what follows tells whether they were run. */
   unsure: Set<ChatCall>;
@@ -50,6 +52,7 @@ export interface CallsState {
 export const noCalls = (): CallsState => ({
   byPlace: new Map(),
   byId: new Map(),
+  uses: new Map(),
   unsettled: new Set(),
   unsure: new Set(),
 });
@@ -131,8 +134,8 @@ export class ChatCalls {
     const placed = this.#state.byPlace.get(place);
     if (placed && (!given.id || [placed.id, placed.alias].includes(given.id) || placed.id === place)) return placed;
     // In logs from earlier versions, an approved call is run as a second call that names the first.
-    const request = this.#state.byId.get(str(obj(given.details).approval_request_id) ?? "")?.call;
-    const call = request ?? this.#state.byId.get(given.id ?? "")?.call;
+    const request = this.#state.byId.get(str(obj(given.details).approval_request_id) ?? "");
+    const call = request ?? this.#state.byId.get(given.id ?? "");
     if (!call) return undefined;
     const goesOn = !call.stepId || call.needs === "approval" || !given.name || given.output !== undefined;
     if (!request && !(call.stepId === stepId ? isWhole : goesOn && call.settled !== "final")) return undefined;
@@ -143,14 +146,13 @@ export class ChatCalls {
   }
 
   #start(given: ToolCall, stepId?: string): ChatCall {
-    const { byId, byPlace, unsettled } = this.#state;
+    const { byId, byPlace, unsettled, uses } = this.#state;
     const id = given.id || placeOf(stepId, given);
     const earlier = byId.get(id);
-    const count = (earlier?.count ?? 0) + 1;
-    const isTwin = earlier !== undefined && !earlier.call.settled && !earlier.call.needs;
-    const key = count === 1 ? id : `${id}~${count}`;
+    const isTwin = earlier !== undefined && !earlier.settled && !earlier.needs;
+    const key = nextCallKey(uses, id);
     const call: ChatCall = { id, key, isTwin, name: given.name ?? given.type, stepId, arguments: "" };
-    byId.set(id, { call, count });
+    byId.set(id, call);
     if (stepId !== undefined) byPlace.set(placeOf(stepId, given), call);
     unsettled.add(call);
     this.#tell(call, { is: "started" });
