@@ -1,8 +1,12 @@
 import { ClientError, passing } from "./errors.ts";
-import type { StreamAddress } from "./types.ts";
+import type { Selection, StreamAddress } from "./types.ts";
 
 /** A list is joined with commas, and what is empty or false is left out. */
 export type Query = Record<string, string | number | boolean | readonly string[] | undefined>;
+
+export function queryOf({ kinds, after, run, thread, subagents }: Selection): Query {
+  return { kinds, after, run, thread, subagents: subagents === false && "false" };
+}
 
 export function parseBase(url: string | URL): URL {
   const page = (globalThis as { location?: { href: string } }).location?.href;

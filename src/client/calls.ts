@@ -2,7 +2,7 @@
 
 import type { TranscriptRun } from "../events/transcript.ts";
 import type { Answers } from "../events/types.ts";
-import { type Query, tokenOf, urlOf } from "./address.ts";
+import { type Query, queryOf, tokenOf, urlOf } from "./address.ts";
 import { type Init, postOf, requestJson } from "./request.ts";
 import type { Selection, StreamAddress } from "./types.ts";
 
@@ -11,11 +11,15 @@ export type ChatFormat = "ai-sdk" | "ag-ui";
 export interface TranscriptQuery extends Selection {
   /** Keep only this many of the last runs. */
   limit?: number;
+  /** The `before` of a transcript that you have. The answer then holds the runs that precede that one's. */
+  before?: string;
 }
 
 interface Page {
   /** A subscription after this cursor continues the transcript. */
   cursor: string;
+  /** Pass it as `before` to get the older runs. It is null if there are none. */
+  before: string | null;
   /** Older events are missing from it. */
   gap: boolean;
 }
@@ -52,8 +56,8 @@ export function transcript<Message = { id: string; role: string }>(
   options: StreamAddress & TranscriptQuery & { format: ChatFormat },
 ): Promise<MessagesPage<Message>>;
 export function transcript(options: StreamAddress & TranscriptQuery & { format?: string }): Promise<Page> {
-  const { format, kinds, after, run, thread, limit } = options;
-  return call(options, "transcript", { format, kinds, after, run, thread, limit });
+  const { format, limit, before } = options;
+  return call(options, "transcript", { ...queryOf(options), format, limit, before });
 }
 
 /**

@@ -1,5 +1,5 @@
 import { isTerminal } from "../events/kinds.ts";
-import { tokenOf, urlOf } from "./address.ts";
+import { queryOf, tokenOf, urlOf } from "./address.ts";
 import { ClientError, passing } from "./errors.ts";
 import { request } from "./request.ts";
 import { backoff, sleep, unlessAborted } from "./retry.ts";
@@ -93,19 +93,18 @@ export class Reader implements Subscription {
 
   /** Returns why the connection ended, or nothing if this side ended it. */
   async *#readConnection(): AsyncGenerator<StreamEvent, ClientError | undefined> {
-    const { until, compact, raw, run, thread, fetch, onState } = this.#options;
+    const { until, compact, raw, fetch, onState } = this.#options;
     const connection = new AbortController();
     const { signal } = connection;
     this.#connection = connection;
     const urlOfRoute = (route: string): URL =>
       urlOf(this.#options, route, {
+        ...queryOf(this.#options),
         kinds: this.#kinds,
         after: this.cursor,
         until,
         compact,
         raw,
-        run,
-        thread,
         hello: true,
       });
     let start: string | undefined;

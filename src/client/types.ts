@@ -34,6 +34,8 @@ export interface Selection {
   run?: string;
   /** Only the events of the thread with this id. */
   thread?: string;
+  /** `false` leaves out the events that sub-agents caused. */
+  subagents?: boolean;
 }
 
 export interface SubscribeOptions extends StreamAddress, Selection {

@@ -1,5 +1,6 @@
 // As much of the AI SDK's shapes as the connection needs, so that the package does not depend on that library.
 
+import type { Failure, UserMessage } from "../../events/types.ts";
 import type { ConnectionState, Fetch } from "../types.ts";
 
 export interface UiPart {
@@ -57,4 +58,20 @@ export interface ChatAccess {
   url: string;
   stream: string;
   token: string;
+  /** How long the token lasts. An hour if it is absent. */
+  tokenSeconds?: number;
+}
+
+/** A message that waits for its turn, as `GET {api}/{id}/queue` lists it. */
+export interface QueuedMessage extends UserMessage {
+  /** Why it could not be sent. It then stays in the list until it is sent again or removed. */
+  error?: Failure;
+}
+
+/** A conversation, as `GET {api}/chats` lists it. */
+export interface ChatSummary {
+  id: string;
+  title: string;
+  /** Milliseconds since 1970. */
+  updatedAt: number;
 }
