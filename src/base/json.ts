@@ -2,8 +2,11 @@ import { LIMITS } from "./limits.ts";
 
 export type Json = Record<string, unknown>;
 
-/** Source text access is in every runtime that the relay supports, and not yet in TypeScript's library. */
-const { rawJSON, isRawJSON } = JSON as unknown as { rawJSON(text: string): object; isRawJSON(value: unknown): boolean };
+/** TypeScript's library does not have these yet. Neither has Node 20, whose parser then never asks for `rawJSON`. */
+const { rawJSON, isRawJSON = () => false } = JSON as unknown as {
+  rawJSON(text: string): object;
+  isRawJSON?(value: unknown): boolean;
+};
 
 export const isObject = (value: unknown): value is Json =>
   typeof value === "object" && value !== null && !Array.isArray(value) && !isRawJSON(value);
