@@ -3,6 +3,7 @@ import { Relay } from "./relay.ts";
 import type { RelayBindings, RelayOptions } from "./types.ts";
 
 export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } from "../client/calls.ts";
+export type { Deliveries, Dialect, StreamStatus } from "../events/status.ts";
 export type { TranscriptRun } from "../events/transcript.ts";
 export type { NewMessage, Publication, RelayEvent, ToolCall, UserFile, UserMessage } from "../events/types.ts";
 export { createChat } from "./chat/create-chat.ts";

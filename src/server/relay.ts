@@ -13,20 +13,19 @@ import { type Init, postOf, request, requestJson } from "../client/request.ts";
 import { backoff, sleep } from "../client/retry.ts";
 import { subscribe } from "../client/subscribe.ts";
 import type { Fetch, StreamAddress, StreamEvent, SubscribeOptions, Subscription } from "../client/types.ts";
+import type { Dialect, StreamStatus } from "../events/status.ts";
 import type { Publication } from "../events/types.ts";
 import { bodyOf } from "./ingest-body.ts";
 import type {
   CallOptions,
   Command,
   CommandOptions,
-  Dialect,
   Grant,
   Ingested,
   Ingestible,
   RelayOptions,
   RunRequest,
   RunView,
-  StreamStatus,
   ToolOutputs,
 } from "./types.ts";
 

@@ -1,6 +1,7 @@
 import type { Accepted, ChatFormat } from "../client/calls.ts";
 import type { Fetch, Selection } from "../client/types.ts";
-import type { Answers, Failure, NewMessage } from "../events/types.ts";
+import type { Dialect } from "../events/status.ts";
+import type { Answers, NewMessage } from "../events/types.ts";
 
 /** A relay that is reached over HTTP. */
 export interface RelayOptions {
@@ -17,19 +18,6 @@ export interface RelayBindings {
   HUB: object;
   EDGE: object;
 }
-
-export type Dialect =
-  | "auto"
-  | "azure-agents"
-  | "responses"
-  | "chat-completions"
-  | "anthropic"
-  | "gemini"
-  | "a2a"
-  | "langgraph"
-  | "gemini-interactions"
-  | "claude-managed-agents"
-  | ChatFormat;
 
 export interface RunRequest {
   /** A name in `UPSTREAMS`. */
@@ -90,32 +78,4 @@ export interface Grant {
   raw?: boolean;
   /** Seconds. An hour by default. */
   ttl?: number;
-}
-
-/** Times are milliseconds since 1970. */
-export interface StreamStatus {
-  stream: string;
-  exists: boolean;
-  log: { cursor: string; first: number; head: number; events: number; bytes: number; expiresAt?: number };
-  subscribers: { total: number; sse: number; ws: number; paused: number; dropped: number; edges: number };
-  upstream: {
-    state: "idle" | "starting" | "streaming" | "waiting" | "recovering" | "following";
-    name?: string;
-    dialect?: Dialect;
-    runId?: string;
-    warnings?: string[];
-    lastError?: Failure & { ts: number };
-  };
-  /** Absent when no webhook is configured. */
-  webhook?: Deliveries;
-  /** This stream's reports to `@overview`. Absent with `OVERVIEW=false`. */
-  overview?: Deliveries;
-}
-
-export interface Deliveries {
-  pending: number;
-  /** Tries that have failed since the last success. */
-  failures: number;
-  nextTryAt?: number;
-  lastError?: Failure & { ts: number };
 }
