@@ -1,4 +1,5 @@
 export { isTerminal, type Kind } from "../events/kinds.ts";
+export type { StreamStatus } from "../events/status.ts";
 export { needsApproval } from "../events/tool-calls.ts";
 export type { Part, ReasoningPart, TextPart, ToolPart, Transcript, TranscriptRun } from "../events/transcript.ts";
 export { reduceTranscript } from "../events/transcript.ts";
