@@ -6,9 +6,8 @@ import { API_KEY, startRelay, TOKEN_SECRET, TRANSPORTS } from "../support/relay.
 
 const OLD_KEY = "an-older-key-0123456789abcdefghijklmnop";
 const OLD_SECRET = "an-older-secret-0123456789abcdefghijklm";
-const READ_ROUTES = ["events", "ws", "history", "stream"];
 
-let relay;
+let relay, operations, readRoutes;
 beforeAll(async () => {
   relay = await startRelay({
     RELAY_API_KEY: `${API_KEY}, ${OLD_KEY}\n`,
@@ -16,6 +15,15 @@ beforeAll(async () => {
     PUBLIC_STREAMS: "news-*",
     ALLOWED_ORIGINS: "https://app.example",
   });
+  // The document is made from the table of operations, so a new route is tested here without being named.
+  operations = Object.entries((await relay.call("GET", "/openapi.json")).body.paths).flatMap(([path, methods]) =>
+    Object.entries(methods).map(([method, { security }]) => ({
+      method: method.toUpperCase(),
+      path,
+      isRead: security.some((scheme) => "tokenInQuery" in scheme),
+    })),
+  );
+  readRoutes = operations.filter(({ isRead }) => isRead).map(({ path }) => path.split("/").at(-1));
 });
 afterAll(() => relay.stop());
 
@@ -25,9 +33,26 @@ const sign = (claims, secret = TOKEN_SECRET, alg = "HS256") =>
 const bearer = (credential) => ({ authorization: `Bearer ${credential}` });
 
 async function refusals(stream, query, headers = {}) {
-  const answers = await Promise.all(READ_ROUTES.map((route) => stream.get(`${route}?${query}`, headers)));
+  const answers = await Promise.all(readRoutes.map((route) => stream.get(`${route}?${query}`, headers)));
   return [...new Set(answers.map(({ status, body }) => `${status} ${body.error.code}`))];
 }
+
+/** The routes that answer otherwise. The query is a bad one, so no handler runs that could make up for a missing check. */
+async function notRefused(status, stream, headers) {
+  const paths = [];
+  for (const { method, path } of operations) {
+    const url = `${path.replace("{id}", stream).replace(/\{\w+\}/g, "x")}?until=never`;
+    if ((await relay.call(method, url, undefined, headers)).status !== status) paths.push(path);
+  }
+  return paths;
+}
+
+it("refuses a stranger, and another stream's token, on every route before it looks at the request", async () => {
+  expect(operations.length).toBeGreaterThan(12);
+  expect(await notRefused(401, "private", {})).toEqual(["/health"]);
+  const token = await relay.stream("other").token({ raw: true, can: ["cancel", "approve"] });
+  expect(await notRefused(403, "private", bearer(token))).toEqual(["/health"]);
+});
 
 describe("a token", () => {
   it("reads its own stream, from the query or the header", async () => {
@@ -49,7 +74,7 @@ describe("a token", () => {
     const stream = relay.stream();
     const token = await stream.token();
     expect(await refusals(relay.stream(`${stream.id}x`), `token=${token}`)).toEqual(["403 forbidden"]);
-    for (const route of READ_ROUTES.slice(0, 3))
+    for (const route of ["events", "ws", "history"])
       expect((await stream.get(`${route}?raw=true`, bearer(token))).status).toBe(403);
     expect((await stream.get("history?raw=true", bearer(await stream.token({ raw: true })))).status).toBe(200);
   });
@@ -57,18 +82,9 @@ describe("a token", () => {
   it("cannot write, mint, or see the status", async () => {
     const stream = relay.stream();
     const headers = bearer(await stream.token());
-    const path = `/v1/streams/${stream.id}`;
-    const posts = ["runs", "tool-outputs", "cancel", "ingest"].map((route) => ["POST", `${path}/${route}`]);
-    for (const [method, route] of [
-      ...posts,
-      ["DELETE", path],
-      ["GET", path],
-      ["POST", "/v1/tokens"],
-      ["GET", "/v1/upstreams"],
-    ]) {
-      expect((await relay.call(method, route, undefined, headers)).status, route).toBe(403);
-      expect((await relay.call(method, route, undefined, {})).status, route).toBe(401);
-    }
+    const admitted = await notRefused(403, stream.id, headers);
+    expect(admitted.map((path) => path.split("/").at(-1))).toEqual([...readRoutes, "health"]);
+    expect(readRoutes).toEqual(["events", "ws", "history", "transcript", "stream"]);
   });
 
   it("cannot pass its ceiling by query, by filter change or by history", async () => {

@@ -4,7 +4,7 @@ import { RelayError } from "../../base/errors.ts";
 import { logEvent } from "../../base/logger.ts";
 import { settingsOf } from "../../base/settings.ts";
 import { OVERVIEW_STREAM, STREAM_ID } from "../../base/stream-id.ts";
-import { requireAccess, rightsOf } from "./auth.ts";
+import { authorize } from "./auth.ts";
 import { dashboard } from "./dashboard.ts";
 import { answerError } from "./errors.ts";
 import { openApiDocument } from "./openapi.ts";
@@ -15,22 +15,22 @@ import { proxy } from "./routes/proxy.ts";
 import { reads } from "./routes/reads.ts";
 import { service } from "./routes/service.ts";
 import { secretsOf } from "./secrets.ts";
-import { isPower } from "./tokens.ts";
+import { isPower, type Rights } from "./tokens.ts";
 
 const OPERATIONS = [...commands, ...reads, proxy, ...service];
 
-async function admit({ access }: Operation, c: RelayContext, stream: string | undefined): Promise<void> {
-  await requireAccess(c, stream ?? "", access);
+async function admit({ access }: Operation, c: RelayContext, stream: string | undefined): Promise<Rights> {
+  const rights = await authorize(c, stream ?? "", access);
   if (stream !== undefined && !STREAM_ID.test(stream)) {
     throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
   }
+  return rights;
 }
 
 /** Whoever may read the overview may also see its status. */
-async function admitToOverview({ access, method }: Operation, c: RelayContext): Promise<void> {
-  if (access === "read") return;
-  if (method === "get") return void (await rightsOf(c, OVERVIEW_STREAM));
-  await requireAccess(c, OVERVIEW_STREAM, access);
+async function admitToOverview({ access, method }: Operation, c: RelayContext): Promise<Rights> {
+  if (method === "get") return authorize(c, OVERVIEW_STREAM, "read");
+  await authorize(c, OVERVIEW_STREAM, access);
   throw new RelayError("forbidden", `Only the relay writes to ${OVERVIEW_STREAM}. It can be read like any stream.`);
 }
 
@@ -40,7 +40,7 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
     settingsOf(c.env);
   }
   const stream = operation.path.includes(":id") ? c.req.param("id") : undefined;
-  await (stream === OVERVIEW_STREAM ? admitToOverview(operation, c) : admit(operation, c, stream));
+  c.set("rights", await (stream === OVERVIEW_STREAM ? admitToOverview(operation, c) : admit(operation, c, stream)));
   const query = operation.query && readQuery(c, operation.query);
   const body = operation.body && (await readJson(c, operation.body));
   const response = await operation.handle(c, { stream: stream ?? "", query, body });

@@ -5,9 +5,10 @@ import { parseExact } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { type Schema, validate } from "../../base/validate.ts";
 import type { RelayEnv } from "../objects/env.ts";
-import type { Power } from "./tokens.ts";
+import type { Power, Rights } from "./tokens.ts";
 
-export type RelayHono = { Bindings: RelayEnv };
+/** `rights` are those of the caller, and are set before any handler runs. */
+export type RelayHono = { Bindings: RelayEnv; Variables: { rights: Rights } };
 export type RelayContext = Context<RelayHono>;
 
 export interface Reply {
@@ -22,7 +23,7 @@ export interface Operation<Query = unknown, Body = unknown> {
   id: string;
   method: "get" | "post" | "delete" | "all";
   path: string;
-  /** A `read` operation asks `rightsOf` itself, as it needs the answer. A power is the key's, or a token's that `can`. */
+  /** Who may call it besides the key: for `read` the stream's tokens and its public, for a power the tokens that have it. */
   access: "key" | "vendor-key" | "read" | "open" | Power;
   summary: string;
   query?: Schema<Query>;

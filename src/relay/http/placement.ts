@@ -6,7 +6,7 @@ import { atMost } from "../../base/time.ts";
 import { ENDINGS } from "../../events/endings.ts";
 import { type Directions, NO_ROOM } from "../fanout/edges/wire.ts";
 import { edgeName, toRequest } from "../objects/calls.ts";
-import type { RelayEnv } from "../objects/env.ts";
+import { hubOf, type RelayEnv } from "../objects/env.ts";
 import type { SubscribeRequest } from "../reads/subscription.ts";
 import { withRetry } from "./retry.ts";
 
@@ -36,7 +36,7 @@ export function join(
   request: SubscribeRequest,
 ): Promise<Response> {
   const key = edgeName(stream, region);
-  const hub = (): Fetcher => env.HUB.getByName(stream);
+  const hub = (): Fetcher => hubOf(env, stream);
   const edge = (slot: string) => (): Fetcher => env.EDGE.getByName(edgeName(stream, slot), { locationHint: region });
 
   const joined = inTurn(key, async () => {

@@ -4,6 +4,7 @@ import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { FormatName } from "../formats/view.ts";
 import { toRequest } from "../objects/calls.ts";
+import { hubOf } from "../objects/env.ts";
 import { isGeneratedSdk } from "../providers/sdk-headers.ts";
 import type { AuthorizedRead } from "../reads/subscription.ts";
 import { responseBehind } from "./doorbell.ts";
@@ -27,7 +28,7 @@ export async function subscribe(c: RelayContext, stream: string, subscription: A
   const response = await join(c.env, stream, region, { ...subscription, offersDoorbell, needsData: needsData(c) });
   if (offersDoorbell && response.webSocket) {
     const collect = (ticket: string): Promise<Response> =>
-      withRetry(() => c.env.HUB.getByName(stream).fetch(toRequest({ type: "collect", ticket })));
+      withRetry(() => hubOf(c.env, stream).fetch(toRequest({ type: "collect", ticket })));
     return responseBehind(response.webSocket, collect);
   }
   // Middleware needs headers that it can change.

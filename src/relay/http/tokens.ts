@@ -24,13 +24,17 @@ const CLAIMS = v.object({ ...GRANT, exp: v.number() });
 
 export type Claims = v.InferOutput<typeof CLAIMS>;
 
-export interface Token {
-  stream: string;
+/** What a caller may see, and for how long. */
+export interface Rights {
   ceiling?: Filter;
   raw: boolean;
-  can: Power[];
   /** Milliseconds since 1970. */
-  expiresAt: number;
+  expiresAt?: number;
+}
+
+export interface Token extends Rights {
+  stream: string;
+  can: Power[];
 }
 
 export function signToken(claims: Claims, { tokenSecrets: [secret = new Uint8Array()] }: Secrets): Promise<string> {

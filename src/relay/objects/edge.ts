@@ -9,7 +9,7 @@ import { NOWHERE } from "../reads/backlog.ts";
 import type { AuthorizedRead } from "../reads/subscription.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest, parseEdgeName, toRequest } from "./calls.ts";
-import type { RelayEnv } from "./env.ts";
+import { hubOf, type RelayEnv } from "./env.ts";
 
 /** An empty Edge keeps its link this long, for a subscriber who reloads a page. */
 const LINGER_MS = 1000;
@@ -25,7 +25,7 @@ export class Edge extends DurableObject<RelayEnv> {
   });
   readonly #mirror: Mirror = new Mirror(this.#connections.fanout, (counts) => {
     const { stream, slot } = parseEdgeName(this.ctx.id.name ?? "");
-    return this.env.HUB.getByName(stream).fetch(toRequest({ type: "link", slot, counts }));
+    return hubOf(this.env, stream).fetch(toRequest({ type: "link", slot, counts }));
   });
   #joining = 0;
 

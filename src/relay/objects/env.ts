@@ -6,3 +6,6 @@ export interface RelayEnv {
   HUB: DurableObjectNamespace<Hub>;
   EDGE: DurableObjectNamespace<Edge>;
 }
+
+/** A stream's Hub. A stub breaks with its first error, so get a new one for each try. */
+export const hubOf = (env: RelayEnv, stream: string): DurableObjectStub<Hub> => env.HUB.getByName(stream);

@@ -11,6 +11,8 @@ import type { Commands, ProxyCaller } from "../runs/commands.ts";
 import type { Watcher } from "../runs/reading.ts";
 import type { IdempotencyKey } from "../runs/receipts.ts";
 import type { StartRequest } from "../runs/requests.ts";
+import type { RelayEnv } from "./env.ts";
+import type { WriteSide } from "./write-side.ts";
 
 export interface ProxyCall {
   type: "proxy";
@@ -30,6 +32,19 @@ const REPEATED: Problem = {
   code: "run_active",
   message: "This request has already started its run, which is never started twice. Read the run from the stream.",
 };
+
+/** A Hub's side of the proxy. */
+export class HubProxy {
+  readonly #writeSide: () => WriteSide;
+
+  constructor(writeSide: () => WriteSide, _env: RelayEnv) {
+    this.#writeSide = writeSide;
+  }
+
+  async fetch(call: ProxyCall, request: Request): Promise<Response> {
+    return relayProxied(() => this.#writeSide().commands, call, await request.bytes());
+  }
+}
 
 export async function relayProxied(commands: () => Commands, call: ProxyCall, bytes: Uint8Array): Promise<Response> {
   let answer: Response | undefined;

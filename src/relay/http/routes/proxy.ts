@@ -4,6 +4,7 @@ import { type Json, obj, parseJson, TOO_DEEP } from "../../../base/json.ts";
 import { LIMITS, MiB } from "../../../base/limits.ts";
 import { joinBytes, toBytes, toText } from "../../../base/text.ts";
 import { toRequest } from "../../objects/calls.ts";
+import { hubOf } from "../../objects/env.ts";
 import { PROBLEM_HEADER } from "../../objects/proxied.ts";
 import { passOn } from "../../providers/passing-on.ts";
 import { asksForStream } from "../../providers/requests.ts";
@@ -47,9 +48,7 @@ export const proxy = operation({
     const response = await upstream.fetch({ method, url, headers: request, body: bytes.length ? bytes : undefined });
     if (method === "POST" && response.ok && mayMoveRun(url.pathname)) {
       // The caller's call has had its effect, so it gets its answer even if the stream cannot be told.
-      await withRetry(() => c.env.HUB.getByName(stream).notePassedOn(url.pathname, toText(bytes) || "{}")).catch(
-        () => {},
-      );
+      await withRetry(() => hubOf(c.env, stream).notePassedOn(url.pathname, toText(bytes) || "{}")).catch(() => {});
     }
     return passOn(response, upstream.secrets);
   },
@@ -88,7 +87,7 @@ async function idempotencyOf(c: RelayContext, url: URL, bytes: Uint8Array): Prom
 
 async function relay(c: RelayContext, stream: string, request: Request): Promise<Response> {
   try {
-    const response = await c.env.HUB.getByName(stream).fetch(request);
+    const response = await hubOf(c.env, stream).fetch(request);
     if (!response.headers.has(PROBLEM_HEADER)) return response;
     const problem = await response.json<Problem>();
     const own = answerError(RelayError.from(problem), c);
