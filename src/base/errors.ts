@@ -15,6 +15,7 @@ export const STATUS_BY_CODE = {
   run_active: 409,
   run_cancelled: 409,
   no_run: 409,
+  queue_full: 409,
   not_continuable: 409,
   stream_followed: 409,
   stream_deleted: 409,

@@ -21,6 +21,7 @@ export const KINDS = [
   "stream.error",
   "stream.done",
   "user.message",
+  "user.queued",
   "overview.run",
 ] as const;
 

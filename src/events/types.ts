@@ -126,6 +126,8 @@ export interface UserMessage {
   text: string;
   userId?: string;
   files?: UserFile[];
+  /** It takes the place of an earlier message with its id, and of all that followed that. */
+  revises?: true;
 }
 
 /** A user's message as a caller gives it. Without an `id`, the relay makes one. */
@@ -138,6 +140,8 @@ export type Publication = { kind: "user.message"; data: NewMessage } | { kind: `
 export interface RunSummary extends Pick<RunData, "status" | "model" | "usage" | "error"> {
   stream: string;
   runId: string;
+  /** From the command that started the run to its first text, reasoning or tool call. */
+  firstTokenMs?: number;
 }
 
 /** An agent that the run's own agent has called on. */
@@ -167,7 +171,7 @@ export type Draft = Ids & { subagent?: Subagent; synthetic?: true } & (
     | Each<"message.delta", MessageDelta>
     | Each<"reasoning.delta", { index: number; text: string }>
     | Each<"stream.error", Failure>
-    | Each<"user.message", UserMessage>
+    | Each<"user.message" | "user.queued", UserMessage>
     | Each<"overview.run", RunSummary>
     | Each<`app.${string}`, unknown>
     | Each<`unknown.${string}`, unknown>

@@ -10,8 +10,10 @@ export type ObjectCall =
   /** A doorbell has rung with this ticket, and its Worker comes for the response. */
   | { type: "collect"; ticket: string }
   | { type: "link"; slot: string; counts: Counts }
-  | { type: "ingest"; dialect?: DialectChoice }
-  | ProxyCall;
+  | BodyCall;
+
+/** The commands whose request is read while their run goes on, or whose answer is a stream. */
+export type BodyCall = { type: "ingest"; dialect?: DialectChoice } | ProxyCall;
 
 const HEADER = "relay-call";
 

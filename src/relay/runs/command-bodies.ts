@@ -15,6 +15,7 @@ const MESSAGE = strictObject({
   text: v.string(),
   id: v.optional(name),
   userId: v.optional(name),
+  revises: v.optional(v.literal(true)),
   files: v.optional(v.array(v.looseObject({ url: text, fileId: text, mediaType: text, filename: text }))),
 });
 
