@@ -42,7 +42,7 @@ async function perform(operation: Operation, c: RelayContext): Promise<Response>
   const stream = operation.path.includes(":id") ? c.req.param("id") : undefined;
   c.set("rights", await (stream === OVERVIEW_STREAM ? admitToOverview(operation, c) : admit(operation, c, stream)));
   const query = operation.query && readQuery(c, operation.query);
-  const body = operation.body && (await readJson(c, operation.body));
+  const body = operation.body && !operation.hubParses ? await readJson(c, operation.body) : undefined;
   const response = await operation.handle(c, { stream: stream ?? "", query, body });
   if (operation.method !== "get") logEvent("info", operation.id, { stream, status: response.status });
   return response;

@@ -28,6 +28,8 @@ export interface Operation<Query = unknown, Body = unknown> {
   summary: string;
   query?: Schema<Query>;
   body?: Schema<Body>;
+  /** The handler forwards the body unread, since its Hub has far more CPU time. `body` then only describes it. */
+  hubParses?: true;
   /** The media type of a body that the handler reads itself. */
   rawBody?: string;
   /** Request headers, each with its meaning. */

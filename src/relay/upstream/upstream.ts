@@ -6,7 +6,7 @@ import { redact } from "../../base/redact.ts";
 import { settingsOf, type Vars } from "../../base/settings.ts";
 import { quote, toText } from "../../base/text.ts";
 import type { UpstreamConfig } from "./config.ts";
-import { credentialsFor } from "./credentials.ts";
+import { credentialsFor, forgetToken } from "./credentials.ts";
 import { exchange, explain, type Peer, refusalOf } from "./exchange.ts";
 
 const JSON_TIMEOUT_MS = 30_000;
@@ -19,8 +19,13 @@ export interface Call {
   method: string;
   url: URL;
   /** JSON, or a body that is passed on as it came. */
-  body?: Json | Uint8Array;
+  body?: Json | Uint8Array | ReadableStream<Uint8Array>;
   headers?: Record<string, string>;
+}
+
+function encoded(body: Call["body"]): BodyInit | undefined {
+  if (!body || body instanceof Uint8Array || body instanceof ReadableStream) return body;
+  return JSON.stringify(body);
 }
 
 const accepting = (accept: string, call: Call): Call => ({ ...call, headers: { accept, ...call.headers } });
@@ -84,20 +89,22 @@ export class Upstream implements Peer {
   }
 
   /** The upstream's response, whatever its status. */
-  async fetch(call: Call, signal?: AbortSignal, timeoutMs = this.silenceMs, renew = false): Promise<Response> {
+  async fetch(call: Call, signal?: AbortSignal, timeoutMs = this.silenceMs, isSecondTry = false): Promise<Response> {
     const { auth } = this.config;
-    const credentials = await credentialsFor(auth, this.#vars, renew);
+    const credentials = await credentialsFor(auth, this.#vars);
     this.secrets = [...new Set([...this.secrets, ...credentials.secrets])].filter(
       ({ length }) => length >= SHORTEST_SECRET,
     );
-    const body = !call.body || call.body instanceof Uint8Array ? call.body : JSON.stringify(call.body);
+    const body = encoded(call.body);
     const headers = new Headers(typeof body === "string" ? { "content-type": "application/json" } : {});
     for (const layer of [this.config.headers, this.#headers, call.headers, credentials.headers]) {
       for (const [name, value] of Object.entries(layer ?? {})) headers.set(name, value);
     }
     const response = await exchange(this, call.url, { method: call.method, headers, body, signal }, timeoutMs);
-    // A 401 comes before the upstream acts, so even a request that starts a run may be sent again.
-    if (response.status !== 401 || auth?.type !== "entra" || renew) return response;
+    if (response.status !== 401 || auth?.type !== "entra" || isSecondTry) return response;
+    forgetToken(credentials);
+    // A 401 comes before the upstream acts, so even a request that starts a run may be sent again, unless its body is spent.
+    if (body instanceof ReadableStream) return response;
     response.body?.cancel().catch(() => {});
     return this.fetch(call, signal, timeoutMs, true);
   }

@@ -1,8 +1,10 @@
 import * as v from "valibot";
 import { described, strictObject } from "../../../base/validate.ts";
 import { parseFilter } from "../../../events/filter.ts";
+import { webhookConfigOf } from "../../outbox/webhook-config.ts";
 import { DIALECT_CHOICES } from "../../providers/registry.ts";
 import { upstreamsOf } from "../../providers/upstreams.ts";
+import { faultInSecret } from "../../upstream/credentials.ts";
 import { operation } from "../operation.ts";
 import { secretsOf } from "../secrets.ts";
 import { GRANT, signToken } from "../tokens.ts";
@@ -54,15 +56,20 @@ export const service = [
               name: v.string(),
               dialect: v.optional(v.picklist(DIALECT_CHOICES)),
               follow: v.optional(v.string()),
+              problem: described(v.optional(v.string()), "Why its secret cannot be used."),
             }),
           ),
+          problems: described(v.optional(v.array(v.string())), "Mistakes in the webhook's configuration."),
         }),
       },
     },
-    handle: (c) =>
-      c.json({
-        upstreams: Object.values(upstreamsOf(c.env)).map(({ name, dialect, follow }) => ({ name, dialect, follow })),
-      }),
+    handle(c) {
+      const upstreams = Object.values(upstreamsOf(c.env)).map(({ name, dialect, follow, auth }) => {
+        return { name, dialect, follow, problem: auth && faultInSecret(c.env, auth.secret) };
+      });
+      const { fault } = webhookConfigOf(c.env);
+      return c.json({ upstreams, problems: fault ? [fault] : undefined });
+    },
   }),
 
   operation({
