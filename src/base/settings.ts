@@ -1,4 +1,5 @@
 import * as v from "valibot";
+import { RelayError } from "./errors.ts";
 import { MiB } from "./limits.ts";
 import { OVERVIEW_STREAM, STREAM_PATTERN } from "./stream-id.ts";
 import { numeric, positiveInteger, type Schema, validate, yesOrNo } from "./validate.ts";
@@ -17,7 +18,9 @@ function variable<T>(schema: Schema<T>, fallback: T): Schema<T> {
 
 const count = (fallback: number): Schema<number> => variable(positiveInteger, fallback);
 
-export const seconds = (fallback: number): Schema<number> => variable(v.pipe(numeric, v.gtValue(0)), fallback);
+const duration = v.pipe(numeric, v.gtValue(0));
+
+export const seconds = (fallback: number): Schema<number> => variable(duration, fallback);
 
 /** A TOML list, or a string with commas or spaces between the items. */
 export function listOf(item: Schema<string>, fallback: string[]): Schema<string[]> {
@@ -42,6 +45,8 @@ const origin = v.pipe(
   v.transform((text) => (/^https?:/i.test(text) ? (URL.parse(text)?.origin ?? text) : text.replace(/\/$/, ""))),
 );
 
+const LOCATIONS = ["wnam", "enam", "sam", "weur", "eeur", "apac", "apac-ne", "apac-se", "oc", "afr", "me"] as const;
+
 const SETTINGS = v.object({
   PUBLIC_STREAMS: listOf(streamPattern, []),
   ALLOWED_ORIGINS: listOf(origin, ["*"]),
@@ -51,13 +56,17 @@ const SETTINGS = v.object({
   RETAIN_EVENTS: count(100_000),
   RETAIN_BYTES: count(128 * MiB),
   RETAIN_SECONDS: seconds(24 * 3600),
+  TRANSCRIPT_SECONDS: variable(v.optional(duration), undefined),
+  TRANSCRIPT_BYTES: count(256 * MiB),
   UPSTREAM_SILENCE_SECONDS: seconds(300),
   SUBSCRIBER_STALL_SECONDS: seconds(60),
   FOLLOW_LINGER_SECONDS: seconds(60),
   OVERVIEW: variable(yesOrNo, true),
+  LOCATION_HINT: variable(v.optional(v.picklist(LOCATIONS)), undefined),
+  WORKER_CPU_MS: count(10),
 });
 
-export type Settings = v.InferOutput<typeof SETTINGS>;
+export type Settings = v.InferOutput<typeof SETTINGS> & { TRANSCRIPT_SECONDS: number };
 
 /** Variables do not change while an isolate lives, so what is read from them is kept. */
 export function oncePerVars<T>(read: (vars: Vars) => T): (vars: Vars) => T {
@@ -69,6 +78,12 @@ export function oncePerVars<T>(read: (vars: Vars) => T): (vars: Vars) => T {
   };
 }
 
-export const settingsOf = oncePerVars(
-  (vars): Settings => validate(SETTINGS, vars, "misconfigured", "The configuration"),
-);
+export const settingsOf = oncePerVars((vars): Settings => {
+  const settings = validate(SETTINGS, vars, "misconfigured", "The configuration");
+  const { RETAIN_SECONDS, TRANSCRIPT_SECONDS = RETAIN_SECONDS } = settings;
+  if (TRANSCRIPT_SECONDS < RETAIN_SECONDS) {
+    const message = `The configuration is not valid. TRANSCRIPT_SECONDS: expected at least RETAIN_SECONDS, which is ${RETAIN_SECONDS}. To delete streams sooner, lower RETAIN_SECONDS.`;
+    throw new RelayError("misconfigured", message);
+  }
+  return { ...settings, TRANSCRIPT_SECONDS };
+});

@@ -10,7 +10,6 @@ import { FORMAT_BY_PARAMETER, FORMATS } from "../formats/registry.ts";
 import type { FormatName, View } from "../formats/view.ts";
 import { upstreamsIfValid } from "../providers/upstreams.ts";
 import type { AuthorizedRead } from "../reads/subscription.ts";
-import { rightsOf } from "./auth.ts";
 import type { RelayContext } from "./operation.ts";
 import { queryWarningsIn } from "./query-warnings.ts";
 
@@ -74,13 +73,12 @@ const MISCONFIGURED: Failure = {
 };
 
 /** Checks a read request against the reader's rights. An object trusts what comes out of here. */
-export async function subscriptionOf(
+export function authorizedRead(
   c: RelayContext,
-  stream: string,
   format: FormatName,
   query: Partial<v.InferOutput<typeof RUN_QUERY>>,
-): Promise<AuthorizedRead> {
-  const { ceiling, expiresAt, raw: mayReadRaw } = await rightsOf(c, stream);
+): AuthorizedRead {
+  const { ceiling, expiresAt, raw: mayReadRaw } = c.var.rights;
   const { kinds = [], raw = false, compact = false, hello = false, until, run, thread, tools } = query;
   if (raw && !mayReadRaw) throw new RelayError("forbidden", 'raw=true needs the API key, or a token with "raw": true.');
   const lastEventId = c.req.method === "POST" ? undefined : lastEventIdOf(c, format);
@@ -114,3 +112,10 @@ export async function subscriptionOf(
     queryWarnings: queryWarningsIn(c.req.url),
   };
 }
+
+export const subscriptionOf = (
+  c: RelayContext,
+  _stream: string,
+  format: FormatName,
+  query: Partial<v.InferOutput<typeof RUN_QUERY>>,
+): AuthorizedRead => authorizedRead(c, format, query);

@@ -1,37 +1,32 @@
 import { DurableObject } from "cloudflare:workers";
 import { attempt, type Outcome, RelayError } from "../../base/errors.ts";
-import { fromPortable, type Json, type Portable } from "../../base/json.ts";
 import { logEvent } from "../../base/logger.ts";
 import { settingsOf } from "../../base/settings.ts";
-import { atMost, earliest } from "../../base/time.ts";
-import { bookmark } from "../../events/cursor.ts";
+import { earliest } from "../../base/time.ts";
 import { isTerminal } from "../../events/kinds.ts";
-import type { EndReason, Publication } from "../../events/types.ts";
+import type { StreamStatus } from "../../events/status.ts";
+import type { EndReason } from "../../events/types.ts";
 import { Connections } from "../fanout/connections.ts";
 import { EdgeLinks } from "../fanout/edges/edge-links.ts";
 import { NO_ROOM } from "../fanout/edges/wire.ts";
 import type { Entry } from "../log/entry.ts";
 import { Log } from "../log/log.ts";
 import type { Report } from "../outbox/overview.ts";
-import { cursorAt, NOWHERE, type Position } from "../reads/backlog.ts";
+import { NOWHERE, type Position } from "../reads/backlog.ts";
 import { type ReadRequest, readOnce } from "../reads/read-once.ts";
 import type { AuthorizedRead } from "../reads/subscription.ts";
-import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
-import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
 import type { LastError } from "../runs/stored-state.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
+import { type CommandBody, type CommandCall, type CommandResult, HubCommands } from "./commands.ts";
 import type { RelayEnv } from "./env.ts";
-import { relayProxied } from "./proxied.ts";
-import { type Status, statusOf } from "./status.ts";
+import { Notebook } from "./notebook.ts";
+import { HubProxy } from "./proxied.ts";
+import { statusOf } from "./status.ts";
 import { WriteSide } from "./write-side.ts";
 
 /** After a failed write, the upstream side rests for this long before it tries again. */
 const REST_MS = 5000;
-const DRAIN_MS = 3000;
-
-/** The cursor after which a command's events come, and the waiting run that the command continues. */
-export type CommandResult = Outcome<string> & { continues?: string };
 
 /** One stream: its upstream, its log, its first subscribers and the links to its Edges. */
 export class Hub extends DurableObject<RelayEnv> {
@@ -51,6 +46,8 @@ export class Hub extends DurableObject<RelayEnv> {
     read: (after, pageBytes) => this.#log.read(after, pageBytes),
     onChange: () => this.#audienceChanged(),
   });
+  readonly #commands = new HubCommands({ writeSide: () => this.#writeSide, schedule: () => this.#schedule() });
+  readonly #proxy = new HubProxy(() => this.#writeSide, this.env);
   readonly #counters = { batches: 0, joins: 0 };
   #hadAudience: boolean | undefined;
   #storageFailure: LastError | undefined;
@@ -60,36 +57,43 @@ export class Hub extends DurableObject<RelayEnv> {
     if (call.type === "link") return this.#edges.accept(call.slot, call.counts);
     if (call.type === "subscribe") return this.#subscribe(call.subscription, call.region);
     if (call.type === "collect") return this.#connections.collect(call.ticket);
-    if (call.type === "proxy") return relayProxied(() => this.#writeSide.commands, call, await request.bytes());
-    const ingest = async (): Promise<object> => {
-      const result = await this.#writeSide.commands.ingest(request.body, call.dialect);
-      const { position } = this.#connections.fanout;
-      return { cursor: cursorAt(position, position.head), ...result };
-    };
-    const outcome = await attempt(ingest);
-    // A caller that is still sending would see a broken connection instead of the refusal.
-    if (request.body?.locked === false) await atMost(DRAIN_MS, request.body.pipeTo(new WritableStream()));
-    return Response.json(outcome);
+    if (call.type === "proxy") return this.#proxy.fetch(call, request);
+    return this.#commands.fetch(call, request);
   }
 
-  start(run: Portable<StartRequest>, once: IdempotencyKey): Promise<CommandResult> {
-    return this.#command(({ commands }) => commands.start(fromPortable(run), once));
-  }
-
-  submit(outputs: Portable<SubmittedAnswers>, once: IdempotencyKey): Promise<CommandResult> {
-    return this.#command(({ commands }) => commands.submit(fromPortable(outputs), once));
+  command(call: CommandCall, body: CommandBody): Promise<CommandResult> {
+    return this.#commands.perform(call, body);
   }
 
   cancel(): Promise<CommandResult> {
-    return this.#command(({ commands }) => commands.cancel());
+    return this.#commands.cancel();
   }
 
-  publish(events: Portable<Publication[]>, once: IdempotencyKey): Promise<CommandResult> {
-    return this.#command((writeSide) => writeSide.publish(fromPortable(events), once));
+  // A Worker of an earlier release calls these four for some minutes after a deploy.
+
+  start(...given: Parameters<HubCommands["start"]>): Promise<CommandResult> {
+    return this.#commands.start(...given);
   }
 
-  async notePassedOn(pathname: string, body: Portable<Json>): Promise<void> {
-    await attempt(() => this.#writeSide.commands.notePassedOn(pathname, fromPortable(body)));
+  submit(...given: Parameters<HubCommands["submit"]>): Promise<CommandResult> {
+    return this.#commands.submit(...given);
+  }
+
+  publish(...given: Parameters<HubCommands["publish"]>): Promise<CommandResult> {
+    return this.#commands.publish(...given);
+  }
+
+  notePassedOn(...given: Parameters<HubCommands["notePassedOn"]>): Promise<void> {
+    return this.#commands.notePassedOn(...given);
+  }
+
+  /** Notes cross as JSON text, which the Worker hands on as it is. */
+  readNotes(): string {
+    return JSON.stringify(this.#notebook.read());
+  }
+
+  changeNote(change: string): Promise<Outcome<{ existed: boolean }>> {
+    return attempt(() => this.#notebook.change(JSON.parse(change)));
   }
 
   /** Other Hubs call this on `@overview`. */
@@ -108,7 +112,7 @@ export class Hub extends DurableObject<RelayEnv> {
     return readOnce(this.#log, this.#connections.fanout.position, request);
   }
 
-  status(): Status {
+  status(): StreamStatus {
     this.#schedule();
     const { fanout } = this.#connections;
     const parts = { log: this.#log, writeSide: this.#writeSide, fanout, edges: this.#edges };
@@ -149,6 +153,10 @@ export class Hub extends DurableObject<RelayEnv> {
     this.webSocketClose(socket);
   }
 
+  get #notebook(): Notebook {
+    return new Notebook(this.#writeSide.runLog, this.#settings.TRANSCRIPT_SECONDS);
+  }
+
   get #hasAudience(): boolean {
     return this.#connections.size + this.#edges.size > 0;
   }
@@ -167,14 +175,6 @@ export class Hub extends DurableObject<RelayEnv> {
     if (await this.#connections.hasNothingFor(subscription)) return new Response(null, { status: 204 });
     if (this.#connections.size < this.#edges.ownCapacity) return this.#connections.open(subscription);
     return Response.json(this.#edges.directions(region), { status: NO_ROOM });
-  }
-
-  async #command(give: (writeSide: WriteSide) => Promise<Taken>): Promise<CommandResult> {
-    const writeSide = this.#writeSide;
-    this.#schedule();
-    const outcome = await attempt(() => give(writeSide));
-    if ("problem" in outcome) return outcome;
-    return { value: bookmark(writeSide.writer.epoch, outcome.value.seq), continues: outcome.value.continues };
   }
 
   #newWriteSide(): WriteSide {

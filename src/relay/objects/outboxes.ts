@@ -10,7 +10,7 @@ import { webhookOf } from "../outbox/webhook.ts";
 import { webhookConfigOf } from "../outbox/webhook-config.ts";
 import type { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive } from "../runs/source.ts";
-import type { RelayEnv } from "./env.ts";
+import { hubOf, type RelayEnv } from "./env.ts";
 
 type Name = "webhook" | "overview";
 
@@ -26,7 +26,7 @@ export class Outboxes {
       runLog.record(() => runLog.add({ kind: "stream.error", synthetic: true, data }));
       writer.commit();
     };
-    const report: SendReports = (reports, mayRepeat) => env.HUB.getByName(OVERVIEW_STREAM).report(reports, mayRepeat);
+    const report: SendReports = (reports, mayRepeat) => hubOf(env, OVERVIEW_STREAM).report(reports, mayRepeat);
     const open = (name: Name, destination: Destination<unknown, unknown> | undefined): void => {
       if (destination) this.#outboxes.set(name, new Outbox(destination, { name, stream, writer, keepAlive }));
       // If it is turned on again, it must not get what has happened meanwhile.

@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { described, type Schema } from "../../base/validate.ts";
+import type { StreamStatus } from "../../events/status.ts";
 import type { EdgeLinks } from "../fanout/edges/edge-links.ts";
 import type { Fanout } from "../fanout/fanout.ts";
 import type { Log } from "../log/log.ts";
@@ -21,7 +22,7 @@ const OUTBOX = v.object({
   lastError: LAST_ERROR,
 });
 
-export const STATUS = v.object({
+export const STATUS: Schema<StreamStatus> = v.object({
   stream: v.string(),
   exists: v.boolean(),
   log: v.object({
@@ -32,6 +33,11 @@ export const STATUS = v.object({
     bytes: count,
     batches: sinceWaking("Batches stored"),
     expiresAt: described(v.optional(v.number()), "Milliseconds since 1970."),
+  }),
+  transcript: v.object({
+    runs: described(count, "Runs that are kept compacted. A run is counted by the time it ends."),
+    bytes: count,
+    expiresAt: described(v.optional(v.number()), "When the whole stream is deleted, in milliseconds since 1970."),
   }),
   subscribers: v.object({
     total: count,
@@ -57,15 +63,13 @@ export const STATUS = v.object({
   overview: described(v.optional(OUTBOX), "This stream's reports to `@overview`. Absent with `OVERVIEW=false`."),
 });
 
-export type Status = v.InferOutput<typeof STATUS>;
-
 /** A failure of storage cannot be stored, so it comes apart from the upstream's last error. */
 export function statusOf(
   stream: string,
   { log, writeSide, fanout, edges }: { log: Log; writeSide: WriteSide; fanout: Fanout; edges: EdgeLinks },
   { batches, joins }: { batches: number; joins: number },
   storageFailure: LastError | undefined,
-): Status {
+): StreamStatus {
   const { first, head } = fanout.position;
   const { exists, bytes, expiresAt } = log;
   const { run, feed, notes } = writeSide.runLog.state;
@@ -75,6 +79,7 @@ export function statusOf(
     stream,
     exists,
     log: { cursor: cursorAt(fanout.position, head), first, head, events: head - first + 1, bytes, batches, expiresAt },
+    transcript: { runs: 0, bytes: 0, expiresAt },
     subscribers: { total: counts.sse + counts.ws, ...counts, edges: edges.size },
     hub: { writes: fanout.writes + edges.writes, joins },
     upstream: {

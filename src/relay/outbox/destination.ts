@@ -25,6 +25,8 @@ export interface Destination<Item, Memo = never> {
   requestsPerAlarm: number;
   /** An event that is this old is given up when it fails. */
   retryMs: number;
+  /** Sees every batch once it is stored, whatever the filter, before any item is made of it. */
+  observe?(entries: Entry[]): void;
   /** What to send for an entry that has passed the filter, if anything. Pure. */
   itemFor(entry: Entry, memo: Memo | undefined): { item: Item; memo?: Memo } | undefined;
   /** Never rejects. With `mayRepeat`, an earlier try may have arrived. */

@@ -60,6 +60,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
   }
 
   onStored(entries: Entry[]): void {
+    this.#destination.observe?.(entries);
     this.#cursor.skipUnwanted(entries);
     this.#start();
   }

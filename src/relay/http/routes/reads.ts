@@ -3,9 +3,10 @@ import { RelayError } from "../../../base/errors.ts";
 import { LIMITS } from "../../../base/limits.ts";
 import { described, positiveInteger } from "../../../base/validate.ts";
 import { FORMATS } from "../../formats/registry.ts";
+import { hubOf } from "../../objects/env.ts";
 import type { ReadRequest } from "../../reads/read-once.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
-import { flag, format, formatNamed, LIVE_QUERY, READ_QUERY, RUN_QUERY, subscriptionOf } from "../read-query.ts";
+import { authorizedRead, flag, format, formatNamed, LIVE_QUERY, READ_QUERY, RUN_QUERY } from "../read-query.ts";
 import { withRetry } from "../retry.ts";
 import { comeBackLater, subscribe } from "../subscribe.ts";
 
@@ -23,7 +24,7 @@ const ITEMS = v.optional(v.array(v.looseObject({ id: v.string() })));
 
 /** The Hub's text is handed on unparsed, so that large integers keep their digits. */
 async function readJsonOf(c: RelayContext, stream: string, request: ReadRequest): Promise<Response> {
-  const json = await withRetry(() => c.env.HUB.getByName(stream).read(request));
+  const json = await withRetry(() => hubOf(c.env, stream).read(request));
   const warnings = request.subscription.queryWarnings?.map(({ message }) => message) ?? [];
   const body = warnings.length ? `${json.slice(0, -1)},"warnings":${JSON.stringify(warnings)}}` : json;
   return c.body(body, 200, { "content-type": "application/json", "cache-control": "no-store" });
@@ -43,7 +44,7 @@ export const reads = [
       204: { description: "A reconnect with `until=run`, whose run has ended." },
     },
     async handle(c, { stream, query }) {
-      const subscription = await subscriptionOf(c, stream, query.named ? "sse-named" : "sse", query);
+      const subscription = authorizedRead(c, query.named ? "sse-named" : "sse", query);
       return subscribe(c, stream, subscription).catch((error) => comeBackLater(error, c, subscription));
     },
   }),
@@ -57,7 +58,7 @@ export const reads = [
     query: LIVE_QUERY,
     replies: { 101: { description: "Each text frame is a JSON array of events." } },
     async handle(c, { stream, query }) {
-      const subscription = await subscriptionOf(c, stream, "ws", query);
+      const subscription = authorizedRead(c, "ws", query);
       if (c.req.header("upgrade")?.toLowerCase() !== "websocket") {
         throw new RelayError("upgrade_required", "This route needs a WebSocket. For plain HTTP, use /events.");
       }
@@ -82,7 +83,7 @@ export const reads = [
       },
     },
     async handle(c, { stream, query }) {
-      const subscription = await subscriptionOf(c, stream, "sse", query);
+      const subscription = authorizedRead(c, "sse", query);
       return readJsonOf(c, stream, { type: "history", subscription, limit: query.limit });
     },
   }),
@@ -105,7 +106,7 @@ export const reads = [
       },
     },
     async handle(c, { stream, query }) {
-      const subscription = await subscriptionOf(c, stream, formatNamed(query.format ?? "events"), query);
+      const subscription = authorizedRead(c, formatNamed(query.format ?? "events"), query);
       return readJsonOf(c, stream, { type: "transcript", subscription, limit: query.limit });
     },
   }),
@@ -125,7 +126,7 @@ export const reads = [
       const name = formatNamed(query.format ?? "ai-sdk");
       const { chat } = FORMATS[name];
       const until = query.until ?? (chat ? undefined : "run");
-      const subscription = await subscriptionOf(c, stream, name, { ...query, until });
+      const subscription = authorizedRead(c, name, { ...query, until });
       const { after } = subscription;
       if (!after && !query.run) return subscribe(c, stream, { ...subscription, after: "run", emptyIf: "inactive" });
       // A chat client shows itself as busy for as long as the response is open, so it waits only if it asks to.
