@@ -24,6 +24,8 @@ export interface ToolCall {
   needsApproval?: true;
   /** Set once a call that needed approval was approved or denied. */
   approved?: boolean;
+  /** The call waits with the others of its round, but needs no answer: the upstream runs it once they have theirs. */
+  held?: true;
 }
 
 export interface Citation {
@@ -57,6 +59,8 @@ export interface Interrupt {
   message?: string;
   /** The call that it asks about, which then has `needsApproval`. */
   toolCallId?: string;
+  /** The question as the agent put it, where that is JSON of its own. */
+  value?: unknown;
   responseSchema?: unknown;
   expiresAt?: string;
 }

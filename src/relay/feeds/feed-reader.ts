@@ -47,6 +47,13 @@ export class FeedReader implements Source {
     if (this.#following) keepAlive(this.#following.done);
   }
 
+  expire(): void {
+    if (this.#log.notes.openAfter === undefined) return;
+    this.#log.store({}, (out) => {
+      for (const runId of [...out.runs.open.keys()]) out.endRun(runId, "expired", { reason: "stream_expired" });
+    });
+  }
+
   close(): void {
     this.#following?.controller.abort();
     this.#following = undefined;

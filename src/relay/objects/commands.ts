@@ -9,7 +9,8 @@ import { cursorAt } from "../reads/backlog.ts";
 import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
 import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
 import type { BodyCall } from "./calls.ts";
-import { relayProxied } from "./proxied.ts";
+import type { RelayEnv } from "./env.ts";
+import { HubProxy } from "./proxied.ts";
 import type { WriteSide } from "./write-side.ts";
 
 const DRAIN_MS = 3000;
@@ -29,9 +30,11 @@ export interface CommandHost {
 
 export class HubCommands {
   readonly #host: CommandHost;
+  readonly #proxy: HubProxy;
 
-  constructor(host: CommandHost) {
+  constructor(host: CommandHost, env: RelayEnv) {
     this.#host = host;
+    this.#proxy = new HubProxy(() => host.writeSide(), env);
   }
 
   perform(_call: CommandCall, _body: CommandBody): Promise<CommandResult> {
@@ -39,7 +42,7 @@ export class HubCommands {
   }
 
   async fetch(call: BodyCall, request: Request): Promise<Response> {
-    if (call.type === "proxy") return relayProxied(() => this.#host.writeSide().commands, call, await request.bytes());
+    if (call.type === "proxy") return this.#proxy.fetch(call, request);
     const ingest = async (): Promise<object> => {
       const writeSide = this.#host.writeSide();
       const result = await writeSide.commands.ingest(request.body, call.dialect);

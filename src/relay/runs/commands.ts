@@ -106,7 +106,9 @@ export class Commands {
   async notePassedOn(pathname: string, body: Json): Promise<void> {
     const { upstreamRun } = this.#driver;
     const cancel = upstreamRun?.protocol.cancel?.(upstreamRun);
-    if (cancel?.url.pathname === pathname) {
+    // Some APIs take every call at one path, and only the body tells a cancel.
+    const hasItsBody = !cancel?.body || JSON.stringify(cancel.body) === JSON.stringify(body);
+    if (cancel?.url.pathname === pathname && hasItsBody) {
       this.#driver.happen({ type: "cancel", canWait: false, isTold: true });
       return;
     }
@@ -144,8 +146,8 @@ export class Commands {
       let watcher: Watcher | undefined;
       const send = async (): Promise<ReadableStream<Uint8Array> | null> => {
         const context = answered
-          ? { upstream, signal, continues: driver.upstreamRun }
-          : { upstream, signal, lastRunId };
+          ? { upstream, signal, session: driver.session, continues: driver.upstreamRun }
+          : { upstream, signal, session: driver.session, lastRunId };
         if (!proxyCaller) return protocol?.send?.(call, context) ?? upstream.stream(call, signal);
         const response = await upstream.fetch({ ...call, ...proxyCaller.call }, signal);
         if (isEventStream(response)) watcher = proxyCaller.accepted(response, upstream.secrets);

@@ -1,6 +1,7 @@
 import { attempt, type Problem, RelayError } from "../../base/errors.ts";
 import type { Vars } from "../../base/settings.ts";
 import { atMost, earliest, WATCHDOG_MS } from "../../base/time.ts";
+import { HeldSession } from "../providers/session-stream.ts";
 import { askedWaitMs, isTransient, publicly } from "../upstream/exchange.ts";
 import { isOwed, next } from "./life-cycle.ts";
 import { cancelCalls, closingCalls, describeRun, emit, tell, type UpstreamRun, upstreamRunOf } from "./open-run.ts";
@@ -13,10 +14,25 @@ import type { Effect, News, RunCommand, RunState } from "./states.ts";
 /** What the effect `send` or `read` does. Once its signal aborts, it must report nothing more. */
 export type Job = (signal: AbortSignal) => Promise<unknown>;
 
+const SESSION_BY_STATE: Partial<Record<RunState["is"], "waiting" | "gone">> = {
+  waiting: "waiting",
+  idle: "gone",
+  starting: "gone",
+  ingesting: "gone",
+};
+
 /** Gives happenings to the life cycle, stores what it decides, and then performs its effects. */
 export class RunDriver implements Source {
   /** Settles when the upstream has been told of the last run that was given up. */
   told: Promise<Problem | undefined> = Promise.resolve(undefined);
+  readonly session = new HeldSession({
+    isOwed: () => this.isOwed,
+    isDecoded: () => this.#log.normalizer.dialect !== undefined,
+    readOn: (response, secrets) => {
+      this.#log.beginResponse(this.#log.notes.dialect, secrets);
+      this.happen({ type: "resumed" }, this.reading(response));
+    },
+  });
   readonly #log: RunLog;
   readonly #vars: Vars;
   readonly #keepAlive: KeepAlive;
@@ -69,8 +85,13 @@ export class RunDriver implements Source {
     );
   }
 
+  expire(): void {
+    if (this.#log.notes.openAfter !== undefined) this.happen({ type: "expire" });
+  }
+
   close(): void {
     this.#task?.controller.abort();
+    this.session.follow("gone");
     this.#changed.resolve();
   }
 
@@ -104,6 +125,7 @@ export class RunDriver implements Source {
       log.store({ run: state }, events.length ? emitAll : undefined);
     }
     for (const effect of effects) this.#perform(effect, upstreamRun, job);
+    this.session.follow(SESSION_BY_STATE[this.state.is] ?? "busy");
     this.#changed.resolve();
     this.#changed = Promise.withResolvers();
     return true;
@@ -149,7 +171,7 @@ export class RunDriver implements Source {
 
   async #recover(upstreamRun: UpstreamRun, effect: "resume" | "poll", signal: AbortSignal): Promise<void> {
     const log = this.#log;
-    const options = { polls: effect === "poll", isWhole: log.isWhole, signal };
+    const options = { polls: effect === "poll", isWhole: log.isWhole, signal, session: this.session };
     const outcome = await attempt(() => upstreamRun.protocol.recovery?.tryOnce(upstreamRun, options));
     if (signal.aborted) return;
     if ("problem" in outcome) {

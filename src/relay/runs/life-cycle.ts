@@ -23,6 +23,9 @@ export function next(state: RunState, what: Happening): Step {
     case "delete":
       if (what.canWait && isUnnamed(state, what.run)) return { state, verdict: "hold" };
       return { state: IDLE, effects: ["hang-up", "tell-to-cancel"] };
+    case "expire":
+      if (what.run.is === "over") return { state };
+      return { ...expired("stream_expired"), effects: ["hang-up", "tell-to-cancel"] };
   }
   switch (state.is) {
     case "idle":
@@ -37,6 +40,7 @@ export function next(state: RunState, what: Happening): Step {
       return reading(state, what);
     case "waiting":
       if (what.type === "due") return check(what, "expire");
+      if (what.type === "resumed") return read(what);
       return what.type === "bypassed" ? bypassed(what) : { state };
     case "checking":
       return ["polled", "unrecovered", "due", "restarted"].includes(what.type) ? checked(state, what) : { state };
@@ -130,7 +134,8 @@ function answering(state: In<"answering">, what: Happening): Step {
 function reading(state: In<"streaming" | "ingesting">, what: Happening): Step {
   if (what.type === "restarted") return settle(what, RESTARTED, answeredIn(state), failuresIn(state));
   if (what.type !== "closed") return watch(state, what);
-  if (what.isWhole && what.run.is === "unnamed") return { state: IDLE, events: [{ log: "end", status: "completed" }] };
+  if (what.isWhole && what.run.is === "unnamed")
+    return { state: IDLE, events: [{ log: "end", status: "completed", reason: "not_understood" }] };
   return settle(what, what.cause, answeredIn(state), what.hasMoved ? 0 : failuresIn(state) + 1);
 }
 

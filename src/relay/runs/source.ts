@@ -6,6 +6,8 @@ export interface Source {
   wake(): void;
   /** The stream is about to be deleted: stops what would go on upstream without a connection. */
   abandon?(): Promise<void>;
+  /** The stream's events are about to expire: ends its open runs, so that the webhook hears of them. */
+  expire(): void;
   close(): void;
 }
 

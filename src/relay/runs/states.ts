@@ -69,7 +69,9 @@ export type RunCommand =
   | { type: "ingest" }
   /** With `isTold`, the caller has already cancelled the run upstream. */
   | { type: "cancel"; canWait: boolean; isTold?: boolean }
-  | { type: "delete"; canWait: boolean };
+  | { type: "delete"; canWait: boolean }
+  /** Retention is about to drop the run's events. */
+  | { type: "expire" };
 
 /** From the upstream, the clock or the runtime. */
 export type News =
