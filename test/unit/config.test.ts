@@ -72,6 +72,9 @@ describe("settings", () => {
   it("have the documented defaults", () => {
     expect(settingsOf({ MAX_SUBSCRIBERS: " " })).toEqual({
       PUBLIC_STREAMS: [],
+      TRANSCRIPT_SECONDS: 86_400,
+      TRANSCRIPT_BYTES: 256 * 2 ** 20,
+      WORKER_CPU_MS: 10,
       ALLOWED_ORIGINS: ["*"],
       SUBSCRIBERS_PER_OBJECT: 1000,
       MAX_SUBSCRIBERS: 100_000,
