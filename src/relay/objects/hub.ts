@@ -46,7 +46,10 @@ export class Hub extends DurableObject<RelayEnv> {
     read: (after, pageBytes) => this.#log.read(after, pageBytes),
     onChange: () => this.#audienceChanged(),
   });
-  readonly #commands = new HubCommands({ writeSide: () => this.#writeSide, schedule: () => this.#schedule() });
+  readonly #commands = new HubCommands(
+    { writeSide: () => this.#writeSide, schedule: () => this.#schedule() },
+    this.env,
+  );
   readonly #proxy = new HubProxy(() => this.#writeSide, this.env);
   readonly #counters = { batches: 0, joins: 0 };
   #hadAudience: boolean | undefined;
