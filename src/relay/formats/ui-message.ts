@@ -12,11 +12,12 @@ const DONE = "data: [DONE]\n\n";
 const TOOL_CHANGES: Record<string, (chunk: Chunk, part: Json) => Json> = {
   "tool-input-start": () => ({ state: "input-streaming" }),
   "tool-input-delta": ({ inputTextDelta }, { rawInput = "" }) => ({ rawInput: `${rawInput}${inputTextDelta}` }),
-  "tool-input-available": ({ toolName, input }) => ({
+  "tool-input-available": ({ toolName, input, providerMetadata }) => ({
     type: `tool-${toolName}`,
     state: "input-available",
     input,
     rawInput: undefined,
+    callProviderMetadata: providerMetadata,
   }),
   "tool-approval-request": ({ approvalId }) => ({ state: "approval-requested", approval: { id: approvalId } }),
   "tool-approval-response": ({ approved }, { approval }) => ({
@@ -32,6 +33,7 @@ class UiMessageBuilder implements MessageBuilder {
   readonly messages: object[] = [];
   readonly #parts: Json[] = [];
   readonly #prose = new Map<unknown, Json>();
+  readonly #data = new Map<unknown, Json>();
   readonly #tools = new Map<unknown, Json>();
   readonly #approvals = new Map<unknown, Json>();
 
@@ -41,7 +43,16 @@ class UiMessageBuilder implements MessageBuilder {
     else if (chunk.type === "start-step") this.#parts.push({ type: "step-start" });
     else if (family === "text" || family === "reasoning") this.#addProse(family, phase, chunk);
     else if (family === "tool") this.#addTool(chunk);
-    else if (family === "source" || (family === "data" && !chunk.transient)) this.#parts.push(chunk);
+    else if (family === "source" || family === "file") this.#parts.push(chunk);
+    else if (family === "data" && !chunk.transient) this.#addData(chunk);
+  }
+
+  /** A data part with an id replaces the earlier one. */
+  #addData(chunk: Chunk): void {
+    const earlier = this.#data.get(chunk.id);
+    if (earlier) earlier.data = chunk.data;
+    else if (chunk.id === undefined) this.#push(chunk);
+    else this.#data.set(chunk.id, this.#push(chunk));
   }
 
   #addProse(type: string, phase: string | undefined, { id, delta }: Chunk): void {

@@ -1,16 +1,21 @@
 import { parseExact } from "../../base/json.ts";
-import type { Citation } from "../../events/types.ts";
+import type { Citation, FileRef } from "../../events/types.ts";
 import type { CallNews, ChatCall } from "./chat/calls.ts";
-import { type Chunk, type Prose, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
+import type { Prose, ProseNews } from "./chat/prose.ts";
+import { type Chunk, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
 
-const FINISH_REASONS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
+const FINISH_REASON_BY_STATUS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
+
+/** Apps put a part's URL straight into a link, so no other scheme gets there. */
+const WEB_URL = /^https?:\/\//i;
+const DATA_URL = /^data:(?<mediaType>[^;,]*)/i;
 
 /** Writes one run as the chunks of one UI message, whose id is the run's. */
 export class UiWriter extends RunWriter {
   protected start(): void {
     this.emit({ type: "start", messageId: this.state.run?.runId });
     // The client cannot add to a part of an earlier response, so the rest of an open one becomes a new part.
-    for (const part of this.state.prose.values()) part.isOpen = false;
+    for (const prose of this.state.prose.byId.values()) if (!prose.subagent) prose.isOpen = false;
   }
 
   /** `useChat` posts again for as long as the answered calls are in the message's last step. */
@@ -22,22 +27,16 @@ export class UiWriter extends RunWriter {
     if (this.state.answered?.size) this.emit({ type: "start", messageId: this.state.run?.runId });
   }
 
-  protected prose(type: Prose, id: string, phase: "start" | "end"): void {
-    this.emit({ type: `${type}-${phase}`, id });
+  protected onProse(prose: Prose, news: ProseNews): void {
+    this.emit(prose.subagent ? subagentChunk(prose, news) : proseChunk(prose, news));
   }
 
-  protected delta(type: Prose, id: string, delta: string): void {
-    this.emit({ type: `${type}-delta`, id, delta });
+  protected onCall(call: ChatCall, news: CallNews): void {
+    this.emit(this.#callChunk(call, news));
   }
 
-  protected cite(sourceId: string, { url, title }: Citation): void {
-    // Apps put a source's URL straight into a link.
-    if (url && /^https?:\/\//i.test(url)) this.emit({ type: "source-url", sourceId, url, title });
-    else this.emit({ type: "source-document", sourceId, mediaType: "text/plain", title: title ?? sourceId });
-  }
-
-  protected chunkOf(call: ChatCall, news: CallNews): Chunk | undefined {
-    const { name: toolName, result } = call;
+  #callChunk(call: ChatCall, news: CallNews): Chunk | undefined {
+    const { name: toolName, result, subagent } = call;
     const toolCallId = call.isTwin ? call.key : call.id;
     // `useChat` runs any call that is not marked, and whose a call is shows only when the run waits.
     const isClients = this.isReaders(call) && (news.is === "started" || call.needs === "output");
@@ -49,10 +48,18 @@ export class UiWriter extends RunWriter {
         // The client looks an id up in the last step first, so a new step lets a later round use an id again.
         if (call.key !== toolCallId) this.emit({ type: "start-step" });
         return { type: "tool-input-start", toolName, ...common };
+      case "renamed":
+        return undefined;
       case "extended":
         return { type: "tool-input-delta", toolCallId, inputTextDelta: news.text };
       case "ready":
-        return { type: "tool-input-available", toolName, input: asValue(call.arguments) ?? {}, ...common };
+        return {
+          type: "tool-input-available",
+          toolName,
+          input: asValue(call.arguments) ?? {},
+          providerMetadata: subagent && { relay: { subagent } },
+          ...common,
+        };
       case "asked":
         return { type: "tool-approval-request", approvalId: call.key, toolCallId };
       case "decided":
@@ -83,12 +90,66 @@ export class UiWriter extends RunWriter {
   }
 }
 
+function proseChunk({ type, id }: Prose, news: ProseNews): Chunk {
+  switch (news.is) {
+    case "started":
+      return { type: `${type}-start`, id };
+    case "extended":
+      return { type: `${type}-delta`, id, delta: news.text };
+    case "ended":
+      return { type: `${type}-end`, id };
+    case "cited":
+      return sourceChunk(news.id, news.citation);
+    case "attached":
+      return fileChunk(news.file);
+  }
+}
+
+/**
+ * What a sub-agent says is a data part, which neither an app nor `convertToModelMessages` takes for the answer. Such a
+ * part can only be replaced whole, so it is sent when it begins and when it ends.
+ */
+function subagentChunk({ type, id, text, subagent }: Prose, news: ProseNews): Chunk | undefined {
+  const part = (id: string, data: object): Chunk => ({ type: "data-relay-subagent", id, data: { subagent, ...data } });
+  switch (news.is) {
+    case "started":
+      return part(id, { type, text, state: "streaming" });
+    case "extended":
+      return undefined;
+    case "ended":
+      return part(id, { type, text, state: "done" });
+    case "cited":
+      return sourceChunk(news.id, news.citation);
+    case "attached":
+      return part(news.id, { type: "file", file: news.file });
+  }
+}
+
+function sourceChunk(sourceId: string, { url, title }: Citation): Chunk {
+  if (url && WEB_URL.test(url)) return { type: "source-url", sourceId, url, title };
+  return { type: "source-document", sourceId, mediaType: "text/plain", title: title ?? sourceId };
+}
+
+/** A file that a browser cannot load, such as one with only a provider's id, is a data part. */
+function fileChunk(file: FileRef): Chunk {
+  const { type, url = "", mediaType } = file;
+  const inline = DATA_URL.exec(url);
+  if (!inline && !WEB_URL.test(url)) return { type: "data-relay-file", data: file };
+  const fallback = type.startsWith("image") ? "image/*" : "application/octet-stream";
+  return { type: "file", url, mediaType: mediaType || inline?.groups?.mediaType || fallback };
+}
+
 function lastChunk({ status, reason, error }: ResponseEnd): Chunk {
   if (status === "cancelled") return { type: "abort" };
   if (status === "failed" || status === "expired")
     return { type: "error", errorText: error?.message || `The run ${status}.` };
-  const finishReason = FINISH_REASONS[status] ?? (reason === "content_filter" ? "content-filter" : "length");
-  return { type: "finish", finishReason };
+  return { type: "finish", finishReason: FINISH_REASON_BY_STATUS[status] ?? incompleteReason(reason) };
+}
+
+/** The client refuses a word that it does not know, and these three are in every version. */
+function incompleteReason(reason = ""): string {
+  if (reason === "content_filter") return "content-filter";
+  return /^max_(\w+_)?tokens$/.test(reason) ? "length" : "other";
 }
 
 /** The AI SDK refuses a chunk that has a prototype key, so such JSON is sent as text. */

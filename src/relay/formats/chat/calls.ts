@@ -2,7 +2,7 @@
 
 import { obj, str } from "../../../base/json.ts";
 import { needsApproval, nextCallKey } from "../../../events/tool-calls.ts";
-import type { Action, ToolCall } from "../../../events/types.ts";
+import type { Action, Subagent, ToolCall } from "../../../events/types.ts";
 
 export interface ChatCall {
   /** The upstream's id. A later call of the run may have the same. */
@@ -15,6 +15,7 @@ export interface ChatCall {
   alias?: string;
   name: string;
   stepId?: string;
+  subagent?: Subagent;
   /** Kept until the call is settled. */
   arguments: string;
   result?: Pick<ToolCall, "output" | "details">;
@@ -26,9 +27,16 @@ export interface ChatCall {
   settled?: "for now" | "final";
 }
 
-/** What happens to a call, in this order. It ends in one of the last three, and `done` may be restated. */
+/** The step that an event belongs to. */
+interface CallSite {
+  stepId: string;
+  subagent?: Subagent;
+}
+
+/** What happens to a call, in this order. It ends in one of the last three, which is restated if its output is late. */
 export type CallNews =
   | { is: "started" }
+  | { is: "renamed" }
   | { is: "extended"; text: string }
   | { is: "ready" }
   | { is: "asked" }
@@ -67,16 +75,16 @@ export class ChatCalls {
     this.#tell = tell;
   }
 
-  extend(stepId: string, fragment: ToolCall): void {
-    const call = this.#find(stepId, fragment, false) ?? this.#start(fragment, stepId);
+  extend(site: CallSite, fragment: ToolCall): void {
+    const call = this.#find(site, fragment, false) ?? this.#start(fragment, site);
     if (!call.hasInput) this.#append(call, fragment.name, fragment.arguments);
     this.#learn(call, fragment);
     if (call.hasInput && fragment.output !== undefined) this.#complete(call);
   }
 
   /** Takes a call from the event that closes its step. */
-  close(stepId: string, whole: ToolCall, status: string, shown: boolean): void {
-    const call = this.#find(stepId, whole, true) ?? (shown ? this.#start(whole, stepId) : undefined);
+  close(site: CallSite, whole: ToolCall, status: string, shown: boolean): void {
+    const call = this.#find(site, whole, true) ?? (shown ? this.#start(whole, site) : undefined);
     if (!call || call.settled === "final") return;
     if (shown) this.#restate(call, whole);
     this.#ready(call);
@@ -90,14 +98,9 @@ export class ChatCalls {
 
   /** Gives those of the waiting calls that the reader knows. */
   wait(action: Action, shown: boolean): ChatCall[] {
-    const unsettled = Map.groupBy(this.#state.unsettled, (call) => call.id);
-    const listed = Map.groupBy(action.toolCalls, (whole) => whole.id);
-    const waiting = action.toolCalls.flatMap((whole) => {
-      const twins = listed.get(whole.id) ?? [];
-      const known = whole.id
-        ? unsettled.get(whole.id)?.at(twins.indexOf(whole) - twins.length)
-        : [...this.#state.unsettled].findLast((call) => call.id === placeOf(call.stepId, whole));
-      const call = known ?? (shown ? this.#start(whole) : undefined);
+    const known = this.#match(action.toolCalls);
+    const waiting = action.toolCalls.flatMap((whole, index) => {
+      const call = known[index] ?? (shown ? this.#start(whole) : undefined);
       if (!call) return [];
       this.#state.unsure.delete(call);
       if (shown) this.#restate(call, whole);
@@ -105,7 +108,7 @@ export class ChatCalls {
       else call.needs = "output";
       return [call];
     });
-    this.goOn();
+    for (const call of this.#state.unsure) this.#complete(call);
     // The upstream has run the other calls of the step. `useChat` sends no approval while one of them has no result.
     const asks = waiting.some(isUndecided);
     for (const call of this.#state.unsettled) {
@@ -115,9 +118,11 @@ export class ChatCalls {
     return waiting;
   }
 
-  /** The run has gone on past the calls that gave no output, so they were run. */
-  goOn(stepId?: string): void {
-    for (const call of this.#state.unsure) if (call.stepId !== stepId) this.#complete(call);
+  /** An agent has gone on past its calls that gave no output, so they were run. */
+  goOn({ stepId, subagent }: CallSite): void {
+    for (const call of this.#state.unsure) {
+      if (call.stepId !== stepId && call.subagent?.id === subagent?.id) this.#complete(call);
+    }
   }
 
   end(status: string): void {
@@ -129,7 +134,19 @@ export class ChatCalls {
     }
   }
 
-  #find(stepId: string, given: ToolCall, isWhole: boolean): ChatCall | undefined {
+  /** The unsettled call for each of those that a wait lists. Calls that share an id are matched in their order. */
+  #match(listed: ToolCall[]): (ChatCall | undefined)[] {
+    const unsettled = [...this.#state.unsettled];
+    const unsettledById = Map.groupBy(unsettled, (call) => call.id);
+    const listedById = Map.groupBy(listed, (whole) => whole.id);
+    return listed.map((whole) => {
+      if (!whole.id) return unsettled.findLast((call) => call.id === placeOf(call.stepId, whole));
+      const twins = listedById.get(whole.id) ?? [];
+      return unsettledById.get(whole.id)?.at(twins.indexOf(whole) - twins.length);
+    });
+  }
+
+  #find({ stepId, subagent }: CallSite, given: ToolCall, isWhole: boolean): ChatCall | undefined {
     const place = placeOf(stepId, given);
     const placed = this.#state.byPlace.get(place);
     if (placed && (!given.id || [placed.id, placed.alias].includes(given.id) || placed.id === place)) return placed;
@@ -137,21 +154,22 @@ export class ChatCalls {
     const request = this.#state.byId.get(str(obj(given.details).approval_request_id) ?? "");
     const call = request ?? this.#state.byId.get(given.id ?? "");
     if (!call) return undefined;
-    const goesOn = !call.stepId || call.needs === "approval" || !given.name || given.output !== undefined;
-    if (!request && !(call.stepId === stepId ? isWhole : goesOn && call.settled !== "final")) return undefined;
+    if (call.stepId && call.subagent?.id !== subagent?.id) return undefined;
+    const isSameCall = call.stepId === stepId ? isWhole : goesOnAs(call, given);
+    if (!request && !isSameCall) return undefined;
     if (request) this.#decide(Object.assign(call, { alias: given.id }), true);
     call.stepId = stepId;
     this.#state.byPlace.set(place, call);
     return call;
   }
 
-  #start(given: ToolCall, stepId?: string): ChatCall {
+  #start(given: ToolCall, { stepId, subagent }: Partial<CallSite> = {}): ChatCall {
     const { byId, byPlace, unsettled, uses } = this.#state;
     const id = given.id || placeOf(stepId, given);
     const earlier = byId.get(id);
     const isTwin = earlier !== undefined && !earlier.settled && !earlier.needs;
     const key = nextCallKey(uses, id);
-    const call: ChatCall = { id, key, isTwin, name: given.name ?? given.type, stepId, arguments: "" };
+    const call: ChatCall = { id, key, isTwin, name: given.name ?? given.type, stepId, subagent, arguments: "" };
     byId.set(id, call);
     if (stepId !== undefined) byPlace.set(placeOf(stepId, given), call);
     unsettled.add(call);
@@ -160,7 +178,10 @@ export class ChatCalls {
   }
 
   #append(call: ChatCall, name: string | undefined, text = ""): void {
-    call.name = name ?? call.name;
+    if (name && name !== call.name) {
+      call.name = name;
+      this.#tell(call, { is: "renamed" });
+    }
     call.arguments += text;
     if (text) this.#tell(call, { is: "extended", text });
   }
@@ -203,7 +224,8 @@ export class ChatCalls {
     const hasOutput = call.result?.output !== undefined;
     if (call.settled === "final" || (call.settled && !hasOutput)) return;
     if (isUndecided(call)) this.#decide(call, true);
-    this.#settle(call, { is: "done" });
+    const { output, details } = call.result ?? {};
+    this.#settle(call, details?.isError ? { is: "failed", why: output || "The tool failed." } : { is: "done" });
     if (!hasOutput) call.settled = "for now";
   }
 
@@ -223,5 +245,11 @@ export class ChatCalls {
 }
 
 const placeOf = (stepId: string | undefined, { index }: ToolCall): string => `${stepId ?? "action"}/${index}`;
+
+/** Whether a call in a later step is the earlier one with its id, and not a new one. */
+function goesOnAs(earlier: ChatCall, given: ToolCall): boolean {
+  if (earlier.settled === "final") return false;
+  return !earlier.stepId || earlier.needs === "approval" || !given.name || given.output !== undefined;
+}
 
 const isUndecided = (call: ChatCall): boolean => call.needs === "approval" && call.approved === undefined;

@@ -1,23 +1,26 @@
+// The part of a chat format that does not depend on its protocol: which run a response is about, what the reader may
+// see of it, and when the response ends. `ChatProse` and `ChatCalls` follow the run's content, and a subclass turns
+// their news into chunks.
+
 import { parseExact } from "../../../base/json.ts";
 import { LIMITS } from "../../../base/limits.ts";
 import { allows, type Filter } from "../../../events/filter.ts";
 import { isOfRun, isOpenStatus, isTerminal, phaseOf } from "../../../events/kinds.ts";
 import { needsApproval } from "../../../events/tool-calls.ts";
 import {
-  type Citation,
   type Interrupt,
   isMessageEvent,
   isRunEvent,
   isStepEvent,
   type RelayEvent,
   type RunData,
+  type Subagent,
 } from "../../../events/types.ts";
 import type { View } from "../view.ts";
 import { type CallNews, type CallsState, type ChatCall, ChatCalls, noCalls } from "./calls.ts";
+import { ChatProse, noProse, type Prose, type ProseNews, type ProseState } from "./prose.ts";
 
 export type Chunk = { type: string } & Record<string, unknown>;
-
-export type Prose = "text" | "reasoning";
 
 export type WriterOptions = Partial<
   Pick<View, "untilRun" | "untilAction" | "readerTools" | "hasAnswered" | "seen" | "notices">
@@ -26,7 +29,7 @@ export type WriterOptions = Partial<
 export interface Wait {
   seq: number;
   calls: ChatCall[];
-  /** An AG-UI upstream's own questions, which need not be about a call. */
+  /** The upstream's own questions, which need not be about a call. */
   interrupts?: Interrupt[];
   /** A response ends here, unless the log already holds what followed. */
   endsResponse: boolean;
@@ -44,10 +47,10 @@ export interface WriterState {
   /** The run before, whose stragglers start nothing. */
   endedId?: string;
   isAnnounced?: boolean;
-  /** The text and reasoning that has begun, by id. */
-  prose: Map<string, { type: Prose; isOpen: boolean }>;
-  sources: Set<string>;
+  prose: ProseState;
   calls: CallsState;
+  /** The sub-agents that the reader has heard of, for a protocol that announces them. */
+  subagents: Map<string, Subagent & { isActive: boolean }>;
   wait?: Wait;
   /** The waiting calls whose outputs came from this reader. */
   answered?: Set<ChatCall>;
@@ -55,7 +58,7 @@ export interface WriterState {
   held: { kind: string; json: string }[];
 }
 
-const blank = (): WriterState => ({ prose: new Map(), sources: new Set(), calls: noCalls(), held: [] });
+const blank = (): WriterState => ({ prose: noProse(), calls: noCalls(), subagents: new Map(), held: [] });
 
 const DELTA_FIELDS = ["delta", "inputTextDelta"];
 
@@ -88,10 +91,8 @@ export abstract class RunWriter {
   protected abstract start(): void;
   /** The run goes on after a wait. */
   protected abstract resume(wait: Wait): void;
-  protected abstract prose(type: Prose, id: string, phase: "start" | "end"): void;
-  protected abstract delta(type: Prose, id: string, text: string): void;
-  protected abstract cite(id: string, citation: Citation): void;
-  protected abstract chunkOf(call: ChatCall, news: CallNews): Chunk | undefined;
+  protected abstract onProse(prose: Prose, news: ProseNews): void;
+  protected abstract onCall(call: ChatCall, news: CallNews): void;
   /** An `app.*` event of the run. */
   protected abstract data(name: string, value: unknown): void;
   /** Something that is no part of the answer: a notice, a user's message, an error or an unknown event. */
@@ -102,20 +103,17 @@ export abstract class RunWriter {
     if (this.ended) return;
     this.#isSilent = event.seq <= (this.options.seen ?? 0);
     this.#follow(event);
-    const { run, wait } = this.state;
+    const { run } = this.state;
     const { kind, runId, data } = event;
     const shown = allows(this.#filter, kind);
     if (run && runId === run.runId) {
-      this.#announce();
-      if (wait && kind === "stream.done") wait.isParked = true;
-      if (wait && continues(kind, wait)) this.#resume(wait);
-      if (isOfRun(kind)) this.#read(event, shown);
-      else if (shown && kind.startsWith("app.")) this.data(phaseOf(kind), data);
-      else if (shown && ASIDES.test(kind)) this.aside(kind, data);
-    } else if (shown && !this.#isSilent && ASIDES.test(kind) && !(run && runId)) {
-      if (this.state.isAnnounced) this.aside(kind, data);
-      else this.#hold(kind, JSON.stringify(data ?? null));
+      this.#readOwn(event, shown);
+      return;
     }
+    const isOfAnotherRun = run && runId;
+    if (!shown || this.#isSilent || isOfAnotherRun || !ASIDES.test(kind)) return;
+    if (this.state.isAnnounced) this.aside(kind, data);
+    else this.#hold(kind, JSON.stringify(data ?? null));
   }
 
   /** Ends the response if the run waits for its reader. Call it when no more events are known to follow. */
@@ -132,8 +130,8 @@ export abstract class RunWriter {
   protected emit(chunk: Chunk | undefined): void {
     if (!chunk || this.#isSilent) return;
     const last = this.chunks.at(-1);
-    const field =
-      last?.type === chunk.type && ownerOf(last) === ownerOf(chunk) && DELTA_FIELDS.find((name) => name in chunk);
+    const isSamePart = last?.type === chunk.type && ownerOf(last) === ownerOf(chunk);
+    const field = isSamePart && DELTA_FIELDS.find((name) => name in chunk);
     if (last && field) last[field] = `${last[field]}${chunk[field]}`;
     else this.chunks.push(chunk);
   }
@@ -145,14 +143,20 @@ export abstract class RunWriter {
   }
 
   get #calls(): ChatCalls {
-    return new ChatCalls(this.state.calls, (call, news) => this.emit(this.chunkOf(call, news)));
+    return new ChatCalls(this.state.calls, (call, news) => this.onCall(call, news));
+  }
+
+  get #prose(): ChatProse {
+    return new ChatProse(this.state.prose, (prose, news) => this.onProse(prose, news));
   }
 
   /** The run is the latest that began before the reader's cursor if that is still going, and else the next. */
   #follow({ kind, runId, threadId }: RelayEvent): void {
     const { run, endedId, held } = this.state;
     if (!runId || runId === run?.runId || !isOfRun(kind)) return;
-    if (kind === "run.created" ? run && !this.#isSilent : run || runId === endedId) return;
+    const isStart = kind === "run.created";
+    if (isStart && run && !this.#isSilent) return;
+    if (!isStart && (run || runId === endedId)) return;
     this.state = { ...blank(), held, run: { runId, threadId } };
   }
 
@@ -180,38 +184,50 @@ export abstract class RunWriter {
     this.resume(wait);
   }
 
-  #read(event: RelayEvent, shown: boolean): void {
-    const { stepId = "", messageId = "" } = event;
-    const status = phaseOf(event.kind);
-    if (isRunEvent(event)) {
-      if (isTerminal(event.kind)) this.#end(status, event.data, shown);
-      else if (status === "requires_action") this.#wait(event.seq, event.data, shown);
-    } else if (isOpenStatus(status)) return;
-    else if (isMessageEvent(event)) {
-      if (shown && !this.state.prose.has(messageId)) this.#append("text", messageId, event.data.text);
-      if (shown) this.#cite(event.data.citations);
-      this.#close(messageId);
-    } else if (isStepEvent(event)) {
-      this.#close(stepId);
-      for (const call of event.data.toolCalls ?? []) this.#calls.close(stepId, call, status, shown);
-    } else {
-      if (this.state.calls.unsure.size) this.#calls.goOn(stepId);
-      if (shown) this.#readDelta(event, stepId, messageId);
-    }
+  #readOwn(event: RelayEvent, shown: boolean): void {
+    const { kind, data } = event;
+    const { wait } = this.state;
+    this.#announce();
+    if (wait && kind === "stream.done") wait.isParked = true;
+    if (wait && continues(kind, wait)) this.#resume(wait);
+    if (isRunEvent(event)) this.#readStatus(event.seq, kind, event.data, shown);
+    else if (isOfRun(kind) && phaseOf(kind) === "delta") this.#readDelta(event, shown);
+    else if (isOfRun(kind)) this.#readClosing(event, shown);
+    else if (shown && kind.startsWith("app.")) this.data(phaseOf(kind), data);
+    else if (shown && ASIDES.test(kind)) this.aside(kind, data);
   }
 
-  #readDelta({ kind, data }: RelayEvent, stepId: string, messageId: string): void {
-    if (kind === "step.delta") for (const call of data.toolCalls) this.#calls.extend(stepId, call);
-    else if (kind === "reasoning.delta") this.#append("reasoning", stepId, data.text);
-    else if (kind === "message.delta") {
-      this.#append("text", messageId, data.text);
-      this.#cite(data.citations ?? []);
+  #readStatus(seq: number, kind: string, data: RunData, shown: boolean): void {
+    if (isTerminal(kind)) this.#end(phaseOf(kind), data, shown);
+    else if (kind === "run.requires_action") this.#wait(seq, data, shown);
+  }
+
+  #readDelta({ kind, data, stepId = "", messageId = "", subagent }: RelayEvent, shown: boolean): void {
+    if (this.state.calls.unsure.size) this.#calls.goOn({ stepId, subagent });
+    if (!shown) return;
+    const prose = this.#prose;
+    if (kind === "message.delta") prose.extend(prose.find("text", messageId, subagent), data);
+    if (kind === "reasoning.delta") prose.extend(prose.find("reasoning", stepId, subagent), data);
+    if (kind === "step.delta") for (const call of data.toolCalls) this.#calls.extend({ stepId, subagent }, call);
+  }
+
+  #readClosing(event: RelayEvent, shown: boolean): void {
+    const { stepId = "", messageId = "", subagent } = event;
+    const status = phaseOf(event.kind);
+    if (isOpenStatus(status)) return;
+    const prose = this.#prose;
+    if (isMessageEvent(event)) {
+      if (shown) prose.restate(prose.find("text", messageId, subagent), event.data);
+      prose.close(messageId);
+    } else if (isStepEvent(event)) {
+      prose.close(stepId);
+      for (const call of event.data.toolCalls ?? []) this.#calls.close({ stepId, subagent }, call, status, shown);
     }
   }
 
   #wait(seq: number, { action = { type: "", toolCalls: [] }, reason }: RunData, shown: boolean): void {
     const { untilRun, untilAction = false } = this.options;
-    for (const id of this.state.prose.keys()) this.#close(id);
+    this.#prose.closeAll();
     const calls = this.#calls.wait(action, shown);
     // A chat client can give an approval only once its response has ended.
     const asks = action.toolCalls.some((call) => needsApproval(action, call));
@@ -222,36 +238,11 @@ export abstract class RunWriter {
   }
 
   #end(status: string, { reason, ...data }: RunData, shown: boolean): void {
-    for (const id of this.state.prose.keys()) this.#close(id);
+    this.#prose.closeAll();
     this.#calls.end(status);
     this.finish({ ...(shown ? data : {}), status, reason });
     if (this.#isSilent) this.state = { ...blank(), endedId: this.state.run?.runId };
     else this.ended = true;
-  }
-
-  #append(type: Prose, id: string, text: string | undefined): void {
-    if (!text) return;
-    if (!this.state.prose.get(id)?.isOpen) {
-      this.state.prose.set(id, { type, isOpen: true });
-      this.prose(type, id, "start");
-    }
-    this.delta(type, id, text);
-  }
-
-  #close(id: string): void {
-    const part = this.state.prose.get(id);
-    if (!part?.isOpen) return;
-    part.isOpen = false;
-    this.prose(part.type, id, "end");
-  }
-
-  #cite(citations: Citation[]): void {
-    for (const citation of citations) {
-      const id = citation.url ?? citation.fileId ?? citation.title;
-      if (!id || this.state.sources.has(id)) continue;
-      this.state.sources.add(id);
-      this.cite(id, citation);
-    }
   }
 }
 
