@@ -1,6 +1,10 @@
 // What the chat formats make of files, failed tools, incomplete runs and sub-agents, as the stock clients read it.
 
-import { convertToModelMessages, validateUIMessages } from "ai";
+import {
+  convertToModelMessages,
+  lastAssistantMessageIsCompleteWithApprovalResponses as sendsApprovals,
+  validateUIMessages,
+} from "ai";
 import { describe, expect, it, vi } from "vitest";
 import { compact } from "../../src/events/compact.ts";
 import { parseFilter } from "../../src/events/filter.ts";
@@ -26,6 +30,22 @@ const failed = { ...lookup, output: "No such order.", details: { isError: true }
 const research = { index: 0, id: "call_r", type: "function", name: "research", arguments: "{}" };
 const scout = { id: "sub_1", name: "scout", toolCallId: "call_r" };
 const clerk = { id: "sub_2", toolCallId: "call_1" };
+
+const refund = { index: 1, id: "call_2", type: "function", name: "refund", arguments: "{}" };
+const waitFor = (...toolCalls) => r.run("requires_action", { action: { type: "submit_tool_outputs", toolCalls } });
+const noted = ({ index, id, type }, note = {}) => ({
+  ...r.calls("step_1", { index, id, type, ...note }),
+  synthetic: true,
+});
+const ROUND = {
+  waiting: [r.run("created"), r.calls("step_1", lookup, refund), waitFor(lookup, refund), r.event("stream.done", {})],
+  asked: [noted(lookup), noted(refund, { needsApproval: true }), waitFor({ ...refund, needsApproval: true })],
+  approved: [noted(refund, { approved: true }), waitFor({ ...refund, approved: true })],
+  answered: [
+    noted(refund, { output: "Paid." }),
+    r.close("step_1", lookup, { ...refund, approved: true, output: "Paid." }),
+  ],
+};
 
 const RUNS = {
   files: run(
@@ -216,4 +236,68 @@ describe("a sub-agent", () => {
       expect(lifeOf((await agUiOf([...events.slice(0, cut), last])).events).at(-1)).toMatchObject(ending);
     }
   });
+});
+
+describe("a round that is answered in parts", () => {
+  const asked = [...ROUND.waiting, ...ROUND.asked];
+  const toolsOf = ({ parts }) => parts.filter(({ toolCallId }) => toolCallId);
+
+  it.each([0, ROUND.waiting.length])(
+    "lets useChat send the approval once, for a reader from event %i",
+    async (after) => {
+      const log = logOf([
+        ...asked,
+        ...ROUND.approved,
+        ...ROUND.answered,
+        ...r.say("msg_2", "Done."),
+        r.run("completed"),
+      ]);
+      const [before] = log.transcript({ format: "ui-message", head: after }).messages;
+      const first = log.stream("ui-message", { after, head: asked.length, untilRun: true });
+      expect(first).toContain("[DONE]");
+      const { message } = await readUi(first, before);
+      expect(toolsOf(message)).toMatchObject([{ state: "output-available" }, { state: "approval-requested" }]);
+
+      Object.assign(toolsOf(message)[1], { state: "approval-responded", approval: { id: "call_2", approved: true } });
+      expect(sendsApprovals({ messages: [message] })).toBe(true);
+      const second = log.stream("ui-message", {
+        after: asked.length,
+        openedAt: asked.length,
+        hasAnswered: true,
+        untilRun: true,
+      });
+      const { message: whole } = await readUi(second, message);
+      expect(sendsApprovals({ messages: [whole] })).toBe(false);
+      expect([whole]).toEqual(log.transcript({ format: "ui-message" }).messages);
+      expect(toolsOf(whole)[1]).toMatchObject({ output: "Paid.", approval: { approved: true } });
+    },
+  );
+
+  it("asks AG-UI's client for the one approval, and not again once it is given", async () => {
+    const { outcome } = (await agUiOf(asked)).events.at(-1);
+    expect(outcome).toMatchObject({ type: "interrupt", interrupts: [{ toolCallId: "call_2" }] });
+    expect(logOf([...asked, ...ROUND.approved]).stream("ag-ui")).not.toContain("RUN_FINISHED");
+    expect(logOf([...asked, noted(refund, { approved: false })]).stream("ag-ui")).not.toContain("RUN_FINISHED");
+  });
+
+  it("keeps the result of a tool that ran when the run is then cancelled or refused", async () => {
+    const stopped = r.event(
+      "step.cancelled",
+      { type: "tool_calls", toolCalls: [lookup, refund] },
+      { stepId: "step_1" },
+    );
+    const cancelled = await readUi(logOf([...asked, stopped, r.run("cancelled")]).stream("ui-message"));
+    expect(toolsOf(cancelled.message)).toMatchObject([{ state: "output-available" }, { state: "output-denied" }]);
+
+    const refusal = r.run("failed", { error: { code: "upstream_error", message: "Out of quota." } });
+    const refused = await readUi(logOf([...asked, ...ROUND.approved, ...ROUND.answered, refusal]).stream("ui-message"));
+    expect(toolsOf(refused.message)).toMatchObject([{ state: "output-available" }, { output: "Paid." }]);
+    expect(refused.errors).toEqual(["Out of quota."]);
+    expect(refused.message.metadata).toEqual({ error: refusal.data.error });
+  });
+});
+
+it("leaves a queued message out of the run that it waits for", () => {
+  const log = logOf(run({ kind: "user.queued", data: { id: "u2", text: "And then?" } }));
+  expect(log.stream("ui-message") + log.stream("ag-ui")).not.toContain("And then?");
 });

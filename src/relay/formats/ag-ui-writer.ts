@@ -2,7 +2,7 @@ import type { Json } from "../../base/json.ts";
 import type { Interrupt, Subagent } from "../../events/types.ts";
 import type { CallNews, ChatCall } from "./chat/calls.ts";
 import type { Prose, ProseNews } from "./chat/prose.ts";
-import { type Chunk, type ResponseEnd, RunWriter } from "./chat/run-writer.ts";
+import { type Chunk, failureOf, type ResponseEnd, RunWriter } from "./chat/run-writer.ts";
 
 const PROSE_EVENTS = {
   text: {
@@ -86,9 +86,11 @@ export class AgUiWriter extends RunWriter {
     this.emit({ type: "CUSTOM", name, value });
   }
 
-  protected finish({ status, reason, error, usage, model, waiting = [], interrupts }: ResponseEnd): void {
-    if (status === "failed" || status === "expired") {
-      this.emit({ type: "RUN_ERROR", message: error?.message || `The run ${status}.`, code: error?.code });
+  protected finish(end: ResponseEnd): void {
+    const { status, reason, usage, model, waiting = [], interrupts } = end;
+    const error = failureOf(end);
+    if (error) {
+      this.emit({ type: "RUN_ERROR", ...error });
       return;
     }
     this.#endSubagents({

@@ -70,9 +70,9 @@ export const agUiFormat: Format = chatFormat({
   Builder: AgUiBuilder,
   startsWithRun: true,
 
-  userMessage({ id, text, userId, files = [] }) {
+  userMessage({ id, text, userId, revises, files = [] }) {
     const content = files.length ? [{ type: "text", text }, ...files.flatMap(filePart)] : text;
-    return { id, role: "user", content, metadata: userId ? { userId } : undefined };
+    return { id, role: "user", content, metadata: userId || revises ? { userId, revises } : undefined };
   },
 
   notice(notice) {

@@ -30,7 +30,7 @@ const TOOL_CHANGES: Record<string, (chunk: Chunk, part: Json) => Json> = {
 };
 
 class UiMessageBuilder implements MessageBuilder {
-  readonly messages: object[] = [];
+  readonly messages: Json[] = [];
   readonly #parts: Json[] = [];
   readonly #prose = new Map<unknown, Json>();
   readonly #data = new Map<unknown, Json>();
@@ -40,6 +40,8 @@ class UiMessageBuilder implements MessageBuilder {
   add(chunk: Chunk): void {
     const [family, phase] = chunk.type.split("-");
     if (chunk.type === "start") this.messages[0] = { id: chunk.messageId, role: "assistant", parts: this.#parts };
+    else if (chunk.type === "message-metadata")
+      this.messages[0] = { ...this.messages[0], metadata: chunk.messageMetadata };
     else if (chunk.type === "start-step") this.#parts.push({ type: "step-start" });
     else if (family === "text" || family === "reasoning") this.#addProse(family, phase, chunk);
     else if (family === "tool") this.#addTool(chunk);
@@ -84,12 +86,17 @@ export const uiMessageFormat: Format = chatFormat({
   trailer: DONE,
   resumesByReplay: true,
 
-  userMessage({ id, text, userId, files = [] }) {
+  userMessage({ id, text, userId, revises, files = [] }) {
     const attached = files.flatMap(({ url, mediaType = "application/octet-stream", filename }) =>
       url ? [{ type: "file", mediaType, filename, url }] : [],
     );
     const written = text || attached.length === 0 ? [{ type: "text", text }] : [];
-    return { id, role: "user", metadata: userId ? { userId } : undefined, parts: [...attached, ...written] };
+    return {
+      id,
+      role: "user",
+      metadata: userId || revises ? { userId, revises } : undefined,
+      parts: [...attached, ...written],
+    };
   },
 
   notice({ kind, data }) {

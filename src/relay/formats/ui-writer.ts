@@ -2,7 +2,7 @@ import { parseExact } from "../../base/json.ts";
 import type { Citation, FileRef } from "../../events/types.ts";
 import type { CallNews, ChatCall } from "./chat/calls.ts";
 import type { Prose, ProseNews } from "./chat/prose.ts";
-import { type Chunk, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
+import { type Chunk, failureOf, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
 
 const FINISH_REASON_BY_STATUS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
 
@@ -19,10 +19,8 @@ export class UiWriter extends RunWriter {
   }
 
   /** `useChat` posts again for as long as the answered calls are in the message's last step. */
-  protected resume({ seq, needsApproval, calls }: Wait): void {
-    const { untilAction, seen = 0 } = this.options;
-    const wasAsked = needsApproval || untilAction || calls.some((call) => this.isReaders(call));
-    if (wasAsked || seq <= seen) this.emit({ type: "start-step" });
+  protected resume({ firstSeq, hasAskedReader }: Wait): void {
+    if (hasAskedReader || firstSeq <= (this.options.seen ?? 0)) this.emit({ type: "start-step" });
     // A new step reaches the client's state only with a chunk that changes the message, and none may follow.
     if (this.state.answered?.size) this.emit({ type: "start", messageId: this.state.run?.runId });
   }
@@ -86,7 +84,14 @@ export class UiWriter extends RunWriter {
   }
 
   protected finish(outcome: ResponseEnd): void {
-    this.emit(lastChunk(outcome));
+    const { status, reason } = outcome;
+    const error = failureOf(outcome);
+    if (error) {
+      // The client forgets an error with the next message, and keeps metadata.
+      this.emit({ type: "message-metadata", messageMetadata: { error } });
+      this.emit({ type: "error", errorText: error.message });
+    } else if (status === "cancelled") this.emit({ type: "abort" });
+    else this.emit({ type: "finish", finishReason: FINISH_REASON_BY_STATUS[status] ?? incompleteReason(reason) });
   }
 }
 
@@ -137,13 +142,6 @@ function fileChunk(file: FileRef): Chunk {
   if (!inline && !WEB_URL.test(url)) return { type: "data-relay-file", data: file };
   const fallback = type.startsWith("image") ? "image/*" : "application/octet-stream";
   return { type: "file", url, mediaType: mediaType || inline?.groups?.mediaType || fallback };
-}
-
-function lastChunk({ status, reason, error }: ResponseEnd): Chunk {
-  if (status === "cancelled") return { type: "abort" };
-  if (status === "failed" || status === "expired")
-    return { type: "error", errorText: error?.message || `The run ${status}.` };
-  return { type: "finish", finishReason: FINISH_REASON_BY_STATUS[status] ?? incompleteReason(reason) };
 }
 
 /** The client refuses a word that it does not know, and these three are in every version. */

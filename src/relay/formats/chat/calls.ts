@@ -91,6 +91,7 @@ export class ChatCalls {
     if (shown) this.#learn(call, whole);
     if (call.result?.output !== undefined) this.#complete(call);
     else if (!shown) this.#settle(call);
+    else if (call.settled && call.needs) return;
     else if (status !== "completed") this.#fail(call, `The step ended as ${status}.`);
     else if (call.needs === "output") this.#complete(call);
     else if (!isUndecided(call)) this.#state.unsure.add(call);
@@ -104,6 +105,7 @@ export class ChatCalls {
       if (!call) return [];
       this.#state.unsure.delete(call);
       if (shown) this.#restate(call, whole);
+      if (shown && whole.approved !== undefined) this.#decide(call, whole.approved);
       if (needsApproval(action, whole)) this.#ask(call);
       else call.needs = "output";
       return [call];
@@ -113,7 +115,9 @@ export class ChatCalls {
     const asks = waiting.some(isUndecided);
     for (const call of this.#state.unsettled) {
       this.#ready(call);
-      if (!call.needs && (asks || call.result?.output !== undefined)) this.#complete(call);
+      const wasRunUpstream = !call.needs && (asks || call.result?.output !== undefined);
+      const wasAnswered = call.needs === "output" && !waiting.includes(call);
+      if (wasRunUpstream || wasAnswered) this.#complete(call);
     }
     return waiting;
   }

@@ -26,20 +26,30 @@ export type WriterOptions = Partial<
   Pick<View, "untilRun" | "untilAction" | "readerTools" | "hasAnswered" | "seen" | "notices">
 >;
 
+/** A round of calls or questions. One that is answered in parts is logged again each time, with what is left of it. */
 export interface Wait {
+  /** Of the round's latest `run.requires_action`, and of its first. */
   seq: number;
+  firstSeq: number;
   calls: ChatCall[];
   /** The upstream's own questions, which need not be about a call. */
   interrupts?: Interrupt[];
   /** A response ends here, unless the log already holds what followed. */
   endsResponse: boolean;
-  needsApproval: boolean;
+  /** The reader has had to give an approval or an output in this round. */
+  hasAskedReader: boolean;
   /** The upstream's response is over, so whatever comes next continues the run. */
   isParked?: boolean;
 }
 
 /** How a response ends. What the reader may not see of the run's data is left out. */
 export type ResponseEnd = Partial<RunData> & { status: string; waiting?: ChatCall[]; interrupts?: Interrupt[] };
+
+/** Nothing for a run that has not failed. One whose `error` is hidden has no `code`. */
+export function failureOf({ status, error }: ResponseEnd): { code?: string; message: string } | undefined {
+  if (status !== "failed" && status !== "expired") return undefined;
+  return { code: error?.code, message: error?.message || `The run ${status}.` };
+}
 
 /** Plain data, so that it can be cloned. */
 export interface WriterState {
@@ -64,7 +74,7 @@ const DELTA_FIELDS = ["delta", "inputTextDelta"];
 
 const ownerOf = (chunk: Chunk): unknown => chunk.id ?? chunk.messageId ?? chunk.toolCallId;
 
-const ASIDES = /^(stream\.error$|user\.|app\.|unknown\.)/;
+const ASIDES = /^(stream\.error$|user\.message$|app\.|unknown\.)/;
 
 /**
  * Follows one run, and has a subclass say it in a chat protocol. It reads every event, and the filter only decides
@@ -189,7 +199,8 @@ export abstract class RunWriter {
     const { wait } = this.state;
     this.#announce();
     if (wait && kind === "stream.done") wait.isParked = true;
-    if (wait && continues(kind, wait)) this.#resume(wait);
+    if (wait && isAnswer(event)) Object.assign(wait, { isParked: true, endsResponse: false });
+    else if (wait && continues(kind, wait)) this.#resume(wait);
     if (isRunEvent(event)) this.#readStatus(event.seq, kind, event.data, shown);
     else if (isOfRun(kind) && phaseOf(kind) === "delta") this.#readDelta(event, shown);
     else if (isOfRun(kind)) this.#readClosing(event, shown);
@@ -234,7 +245,16 @@ export abstract class RunWriter {
     const isReaders = untilAction || calls.some((call) => this.isReaders(call));
     const interrupts = shown && action.interrupts?.length ? action.interrupts : undefined;
     const endsResponse = asks || isReaders || Boolean(interrupts) || (reason === "needs_new_run" && !untilRun);
-    this.state.wait = { seq, calls, interrupts, endsResponse, needsApproval: asks };
+    const { firstSeq = seq, hasAskedReader = false, isParked } = this.state.wait ?? {};
+    this.state.wait = {
+      seq,
+      firstSeq,
+      calls,
+      interrupts,
+      endsResponse,
+      hasAskedReader: hasAskedReader || asks || isReaders,
+      isParked,
+    };
   }
 
   #end(status: string, { reason, ...data }: RunData, shown: boolean): void {
@@ -244,6 +264,11 @@ export abstract class RunWriter {
     if (this.#isSilent) this.state = { ...blank(), endedId: this.state.run?.runId };
     else this.ended = true;
   }
+}
+
+/** The relay's note of an output, a decision or a request for approval. If the run still waits, it says so next. */
+function isAnswer({ kind, synthetic, data }: RelayEvent): boolean {
+  return kind === "step.delta" && synthetic === true && data.toolCalls.every((call) => call.arguments === undefined);
 }
 
 /** Until its response is over, an upstream may still add to the steps that wait. */
