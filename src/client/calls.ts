@@ -1,9 +1,10 @@
 // What a token can ask for besides a subscription. Each is one request, which is not repeated.
 
 import type { TranscriptRun } from "../events/transcript.ts";
-import type { Answers } from "../events/types.ts";
+import type { Answers, UserMessage } from "../events/types.ts";
 import { type Query, queryOf, tokenOf, urlOf } from "./address.ts";
 import { type Init, postOf, requestJson } from "./request.ts";
+import { SILENCE_MS, unlessSilent, withTimeout } from "./timeout.ts";
 import type { Selection, StreamAddress } from "./types.ts";
 
 export type ChatFormat = "ai-sdk" | "ag-ui";
@@ -22,6 +23,8 @@ interface Page {
   before: string | null;
   /** Older events are missing from it. */
   gap: boolean;
+  /** The messages that wait for their turn, if there are any. */
+  queued?: UserMessage[];
 }
 
 export interface RunsPage extends Page {
@@ -39,9 +42,14 @@ export interface Accepted {
   cursor: string;
 }
 
+/** The relay answers an approval when the upstream has, and by default it gives an upstream five minutes. */
+const APPROVAL_SILENCE_MS = 330_000;
+
 async function call<T>(address: StreamAddress, route: string, query: Query, init?: Init): Promise<T> {
-  const { fetch, signal } = address;
-  return requestJson(urlOf(address, route, query), await tokenOf(address), { ...init, fetch, signal });
+  const { fetch, signal, silenceMs = SILENCE_MS } = address;
+  const url = urlOf(address, route, query);
+  const token = await unlessSilent(tokenOf(address), new AbortController(), silenceMs);
+  return requestJson(url, token, { ...init, fetch: withTimeout(fetch, silenceMs), signal });
 }
 
 /**
@@ -74,5 +82,7 @@ export const cancel = (options: StreamAddress): Promise<Accepted> => call(option
  * @example
  * await approve({ url, stream, token, approvals: [{ toolCallId, approve: true }] });
  */
-export const approve = (options: StreamAddress & Pick<Answers, "approvals">): Promise<Accepted> =>
-  call(options, "tool-outputs", {}, postOf({ approvals: options.approvals }));
+export function approve(options: StreamAddress & Pick<Answers, "approvals">): Promise<Accepted> {
+  const { approvals, silenceMs = APPROVAL_SILENCE_MS } = options;
+  return call({ ...options, silenceMs }, "tool-outputs", {}, postOf({ approvals }));
+}

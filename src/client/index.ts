@@ -19,7 +19,9 @@ export type {
 export { isMessageEvent, isRunEvent, isStepEvent } from "../events/types.ts";
 export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } from "./calls.ts";
 export { approve, cancel, transcript } from "./calls.ts";
-export { type ChatConnection, connectChat } from "./chat/connect.ts";
+export { deleteChat, listChats } from "./chat/backend.ts";
+export { connectChat } from "./chat/connect.ts";
+export type { ChatApi, ChatConnection, ChatControls, ChatSnapshot, ChatSummary, QueuedMessage } from "./chat/types.ts";
 export { ClientError } from "./errors.ts";
 export { subscribe } from "./subscribe.ts";
 export type {

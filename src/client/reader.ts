@@ -1,11 +1,15 @@
 import { isTerminal } from "../events/kinds.ts";
+import type { Notice, RelayEvent } from "../events/types.ts";
 import { queryOf, tokenOf, urlOf } from "./address.ts";
 import { ClientError, passing } from "./errors.ts";
 import { request } from "./request.ts";
-import { backoff, sleep, unlessAborted } from "./retry.ts";
+import { backoff, sleep } from "./retry.ts";
 import { socket } from "./socket.ts";
 import { sse } from "./sse.ts";
+import { SILENCE_MS, unlessSilent } from "./timeout.ts";
 import type { StreamEvent, SubscribeOptions, Subscription, Transport } from "./types.ts";
+
+type EndNotice = Extract<Notice, { kind: "relay.end" }>;
 
 const TRANSPORTS: Record<string, Transport> = { sse, ws: socket };
 
@@ -25,6 +29,8 @@ export class Reader implements Subscription {
   #filterChanges: Promise<unknown> = Promise.resolve();
   #token: string | undefined;
   #expiredToken: string | undefined;
+  /** Where the connection began, until its first event. It lies behind any gap, so it waits for that to be reported. */
+  #start: string | undefined;
   #failures = 0;
   #events: AsyncGenerator<StreamEvent, void> | undefined;
 
@@ -49,8 +55,10 @@ export class Reader implements Subscription {
     const change = this.#filterChanges.then(async () => {
       const options = this.#options;
       const url = urlOf(options, "history", { kinds, after: "now", limit: 1, raw: options.raw });
-      const init = { fetch: options.fetch, signal: AbortSignal.timeout(this.#silenceMs) };
-      await (await request(url, await tokenOf(options), init)).text();
+      const connection = new AbortController();
+      const check = async (): Promise<unknown> =>
+        (await request(url, await tokenOf(options), { fetch: options.fetch, signal: connection.signal })).text();
+      await unlessSilent(check(), connection, this.#silenceMs);
       this.#kinds = kinds;
       this.#connection.abort();
     });
@@ -64,7 +72,7 @@ export class Reader implements Subscription {
   }
 
   get #silenceMs(): number {
-    return this.#options.silenceMs ?? 40_000;
+    return this.#options.silenceMs ?? SILENCE_MS;
   }
 
   async *#read(): AsyncGenerator<StreamEvent, void> {
@@ -91,76 +99,76 @@ export class Reader implements Subscription {
     }
   }
 
-  /** Returns why the connection ended, or nothing if this side ended it. */
+  /** Returns why the connection ended, or nothing if that was no fault. */
   async *#readConnection(): AsyncGenerator<StreamEvent, ClientError | undefined> {
-    const { until, compact, raw, fetch, onState } = this.#options;
     const connection = new AbortController();
     const { signal } = connection;
     this.#connection = connection;
-    const urlOfRoute = (route: string): URL =>
-      urlOf(this.#options, route, {
-        ...queryOf(this.#options),
-        kinds: this.#kinds,
-        after: this.cursor,
-        until,
-        compact,
-        raw,
-        hello: true,
-      });
-    let start: string | undefined;
     try {
       this.#token = await this.#wait(tokenOf(this.#options));
-      const batches = this.#transport({
-        urlOf: urlOfRoute,
-        token: this.#token,
-        silenceMs: this.#silenceMs,
-        signal,
-        fetch,
-      });
-      for (;;) {
-        const { done, value } = await this.#wait(batches.next());
-        if (done) return passing("network", "The connection to the relay closed");
-        for (const event of value) {
-          if (signal.aborted) return;
-          if (event.kind === "relay.open") {
-            // The start lies behind any gap, so it must not replace a cursor before that gap has been reported.
-            start = event.data.cursor;
-            if (!this.cursor || RELATIVE_STARTS.includes(this.cursor)) this.cursor = start;
-            onState?.({ status: "open" });
-          } else if (event.kind === "relay.end") {
-            const { reason, message, reconnect, retryAfter } = event.data;
-            if (reason !== "run_ended") return new ClientError(reason, message, { retryable: reconnect, retryAfter });
-            this.close();
-          } else if (event.kind === "relay.gap" || event.kind === "relay.error") {
-            if (event.kind === "relay.gap") this.cursor = start ?? this.cursor;
-            yield event;
-          } else if ("seq" in event) {
-            start = undefined;
-            this.cursor = event.id;
-            this.#failures = 0;
-            // Waiting for `relay.end` is not enough: were it lost, a reconnect would wait for the next run.
-            if ((until && isTerminal(event.kind)) || (until === "action" && event.kind === "run.requires_action"))
-              this.close();
-            yield event;
-          }
-        }
+      for await (const event of this.#receive(signal)) {
+        if (signal.aborted) return;
+        if (event.kind === "relay.end") return this.#end(event.data);
+        const delivered = this.#advance(event);
+        if (delivered) yield delivered;
       }
     } catch (error) {
       if (error instanceof ClientError) return error;
       if (!signal.aborted) throw error;
-      return;
     } finally {
       connection.abort();
     }
   }
 
+  async *#receive(signal: AbortSignal): AsyncGenerator<RelayEvent | Notice, void> {
+    const options = this.#options;
+    const { until, compact, raw, fetch } = options;
+    const query = { ...queryOf(options), kinds: this.#kinds, after: this.cursor, until, compact, raw, hello: true };
+    const batches = this.#transport({
+      urlOf: (route) => urlOf(options, route, query),
+      token: this.#token,
+      silenceMs: this.#silenceMs,
+      signal,
+      fetch,
+    });
+    for (;;) {
+      const { done, value } = await this.#wait(batches.next());
+      if (value === "renew") return;
+      if (done) throw passing("network", "The connection to the relay closed");
+      yield* value;
+    }
+  }
+
+  /** Moves the cursor past an event, and returns the event if it is one for the consumer. */
+  #advance(event: RelayEvent | Notice): StreamEvent | undefined {
+    if (event.kind === "relay.open") {
+      this.#start = event.data.cursor;
+      if (!this.cursor || RELATIVE_STARTS.includes(this.cursor)) this.cursor = this.#start;
+      this.#options.onState?.({ status: "open" });
+    }
+    if (event.kind === "relay.gap") this.cursor = this.#start ?? this.cursor;
+    if (event.kind === "relay.gap" || event.kind === "relay.error") return event;
+    if (!("seq" in event)) return;
+
+    this.#start = undefined;
+    this.cursor = event.id;
+    this.#failures = 0;
+    // Waiting for `relay.end` is not enough: were it lost, a reconnect would wait for the next run.
+    const { until } = this.#options;
+    if (until && isTerminal(event.kind)) this.close();
+    if (until === "action" && event.kind === "run.requires_action") this.close();
+    return event;
+  }
+
+  #end({ reason, message, reconnect, retryAfter }: EndNotice["data"]): ClientError | undefined {
+    if (reason !== "run_ended") return new ClientError(reason, message, { retryable: reconnect, retryAfter });
+    this.close();
+  }
+
   /** Only time spent waiting for the relay counts as silence; a slow consumer does not. */
   #wait<T>(work: Promise<T>): Promise<T> {
-    const connection = this.#connection;
-    const giveUp = (): void => connection.abort(passing("silent", `No answer for ${this.#silenceMs} ms`));
-    const timer = setTimeout(giveUp, this.#silenceMs);
     const named = work.catch((cause) => Promise.reject(passing("network", "The connection broke", cause)));
-    return unlessAborted(named, connection.signal).finally(() => clearTimeout(timer));
+    return unlessSilent(named, this.#connection, this.#silenceMs);
   }
 
   /** An expired token is worth another try for as long as the caller's function comes up with a different one. */

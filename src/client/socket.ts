@@ -69,7 +69,7 @@ export const socket: Transport = async function* (attempt) {
       yield frame === "pong" ? [] : JSON.parse(frame);
     }
   }
-  if (opened) return;
+  if (opened) return undefined;
 
   // A refused WebSocket hides the response. The SSE route refuses for the same reasons, and tells them.
   await openEvents(attempt);

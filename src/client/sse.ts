@@ -2,6 +2,9 @@ import { ClientError } from "./errors.ts";
 import { request } from "./request.ts";
 import type { ConnectionAttempt, Transport } from "./types.ts";
 
+/** The last line of a response that has used up its Worker's CPU time. Nothing has failed, and a new one goes on. */
+const RENEW_LINE = ": renew";
+
 /** Without `Accept: text/event-stream`, the relay refuses with a status and an error, which say more. */
 export async function openEvents({
   urlOf,
@@ -15,11 +18,8 @@ export async function openEvents({
   throw new ClientError("bad_response", `${url.origin}${url.pathname} is not an event stream. Check \`url\`.`);
 }
 
-/**
- * Yields the `data` of the events in each piece of a response. The relay writes each event as one `data:` line, so a
- * general SSE parser would only add weight.
- */
-export async function* dataIn(body: ReadableStream<Uint8Array>, signal: AbortSignal): AsyncGenerator<string[], void> {
+/** Yields the whole lines in each piece of a response. */
+export async function* linesIn(body: ReadableStream<Uint8Array>, signal: AbortSignal): AsyncGenerator<string[], void> {
   const reader = body.getReader();
   // Not every `fetch` ties the body to its signal.
   signal.addEventListener("abort", () => reader.cancel().catch(() => {}));
@@ -29,12 +29,18 @@ export async function* dataIn(body: ReadableStream<Uint8Array>, signal: AbortSig
     const lines = decoder.decode(chunk.value, { stream: true }).split("\n");
     lines[0] = unfinished + lines[0];
     unfinished = lines.pop() ?? "";
-    yield lines.filter((line) => line.startsWith("data:")).map((line) => line.slice("data:".length));
+    yield lines;
   }
 }
 
+/** The relay writes each event as one `data:` line, so a general SSE parser would only add weight. */
+export const dataOf = (lines: string[]): string[] =>
+  lines.filter((line) => line.startsWith("data:")).map((line) => line.slice("data:".length));
+
 /** Uses `fetch`, since `EventSource` hides heartbeats and statuses and cannot be slowed down. */
 export const sse: Transport = async function* (attempt) {
-  for await (const batch of dataIn(await openEvents(attempt), attempt.signal))
-    yield batch.map((data) => JSON.parse(data));
+  for await (const lines of linesIn(await openEvents(attempt), attempt.signal)) {
+    yield dataOf(lines).map((data) => JSON.parse(data));
+    if (lines.includes(RENEW_LINE)) return "renew";
+  }
 };

@@ -22,6 +22,11 @@ export interface StreamAddress {
   fetch?: Fetch;
   /** Aborting ends a request, and closes a subscription. */
   signal?: AbortSignal;
+  /**
+   * How long the relay may be silent before a request fails or a subscription's connection is replaced. 40,000 by
+   * default; SSE has a heartbeat every 15 s.
+   */
+  silenceMs?: number;
 }
 
 /** Which of a stream's events to read. */
@@ -47,8 +52,6 @@ export interface SubscribeOptions extends StreamAddress, Selection {
   compact?: boolean | "live";
   /** Add the upstream's frame to each event. */
   raw?: boolean;
-  /** How long a connection may be silent before it is replaced. 40,000 by default; SSE has a heartbeat every 15 s. */
-  silenceMs?: number;
   onState?: (state: ConnectionState) => void;
 }
 
@@ -80,5 +83,8 @@ export interface ConnectionAttempt {
   fetch?: Fetch;
 }
 
-/** Yields whenever the relay shows a sign of life, if need be an empty batch. Aborting closes the connection. */
-export type Transport = (attempt: ConnectionAttempt) => AsyncGenerator<(RelayEvent | Notice)[], void>;
+/**
+ * Yields whenever the relay shows a sign of life, if need be an empty batch, and returns `"renew"` if the relay has
+ * ended the connection in good order. Aborting closes the connection.
+ */
+export type Transport = (attempt: ConnectionAttempt) => AsyncGenerator<(RelayEvent | Notice)[], "renew" | undefined>;

@@ -1,9 +1,6 @@
 import { unlessAborted } from "../retry.ts";
-import { dataIn } from "../sse.ts";
+import { dataOf, linesIn } from "../sse.ts";
 import type { UiChunk } from "./types.ts";
-
-/** The relay sends a heartbeat every 15 s. */
-const SILENCE_MS = 40_000;
 
 /** `Chat` takes an error of this name as the end of a response that needs no report and no automatic request. */
 export const quietEnd = (): Error => new DOMException("The response was left.", "AbortError");
@@ -13,37 +10,39 @@ interface Reading {
   connection: AbortController;
   /** Sees each chunk before `Chat` does, and may change it. */
   inspect(chunk: UiChunk): void;
-  /** The response ended before its last chunk. */
+  /** The response ended before its last chunk, and not because it was aborted. */
   onBreak(): void;
+}
+
+/** Throws if the response ends before its last chunk. */
+async function* readChunks(body: ReadableStream<Uint8Array>, signal: AbortSignal): AsyncGenerator<UiChunk, void> {
+  const batches = linesIn(body, signal);
+  for (;;) {
+    const { value } = await unlessAborted(batches.next(), signal);
+    if (!value) throw quietEnd();
+    for (const data of dataOf(value)) {
+      if (data.trim() === "[DONE]") return;
+      const chunk: UiChunk = JSON.parse(data);
+      if (chunk.type === "data-relay-end" && chunk.data?.reconnect) throw quietEnd();
+      yield chunk;
+    }
+  }
 }
 
 /** A response as the stream of chunks that `Chat` reads. A break is no error, as the log still has the rest. */
 export function chunksOf({ body }: Response, { connection, inspect, onBreak }: Reading): ReadableStream<UiChunk> {
-  async function* read(): AsyncGenerator<UiChunk, void> {
-    const batches = dataIn(body ?? new ReadableStream(), connection.signal);
-    for (;;) {
-      const silence = setTimeout(() => connection.abort(), SILENCE_MS);
-      const { value } = await unlessAborted(batches.next(), connection.signal).finally(() => clearTimeout(silence));
-      if (!value) throw quietEnd();
-      for (const data of value) {
-        if (data.trim() === "[DONE]") return;
-        const chunk: UiChunk = JSON.parse(data);
-        if (chunk.type === "data-relay-end" && chunk.data?.reconnect) throw quietEnd();
-        inspect(chunk);
-        yield chunk;
-      }
-    }
-  }
-
-  const chunks = read();
+  const chunks = readChunks(body ?? new ReadableStream(), connection.signal);
   return new ReadableStream({
     async pull(controller) {
       try {
         const { value } = await chunks.next();
-        if (value) return controller.enqueue(value);
+        if (value) {
+          inspect(value);
+          return controller.enqueue(value);
+        }
         controller.close();
       } catch {
-        onBreak();
+        if (!connection.signal.aborted) onBreak();
         controller.error(quietEnd());
       }
       connection.abort();

@@ -1,24 +1,41 @@
+import { ClientError } from "../errors.ts";
+import { Backend } from "./backend.ts";
 import { Link } from "./link.ts";
-import type { ChatConnection, Sending, UiChat, UiMessage } from "./types.ts";
+import { QueueView } from "./queue.ts";
+import { SnapshotStore } from "./store.ts";
+import { followMounts } from "./strict-mode.ts";
+import type { ChatConnection, ChatControls, Sending, UiChat, UiMessage } from "./types.ts";
 
-export type { ChatConnection };
+type ChatClass = new (init: never) => UiChat;
 
 /** The history comes from the log, and travels through the connection. */
 type ConnectOptions<Init> = Omit<Init, "id" | "transport" | "messages"> & ChatConnection;
+
+/** The options of `Chat` that matter to the connection. */
+interface ChatInit {
+  onFinish?: (event: unknown) => void;
+  generateId?: () => string;
+  experimental_queue?: boolean;
+}
 
 /**
  * Makes an AI SDK `Chat` that talks to a `createChat` backend. It loads the conversation, follows what other tabs do,
  * and sends approvals and tool outputs. `stop()` cancels the run, and `dispose()` disconnects and lets it go on.
  *
  * @example
- * const chat = connectChat(Chat, { id: "trip-to-lisbon" });
+ * const chat = useMemo(() => connectChat(Chat, { id }), [id]);
+ * useEffect(() => () => void chat.dispose(), [chat]);
  * const { messages, sendMessage, stop } = useChat({ chat });
  */
-export function connectChat<Class extends new (init: never) => UiChat>(
+export function connectChat<Class extends ChatClass>(
   Chat: Class,
   options: ConnectOptions<ConstructorParameters<Class>[0]>,
-): InstanceType<Class> & { dispose(): Promise<void> } {
-  const { onFinish } = options as { onFinish?: (event: unknown) => void };
+): InstanceType<Class> & ChatControls {
+  const { id, api, pageSize = 1 } = options;
+  if (!Number.isInteger(pageSize) || pageSize < 1) {
+    throw new ClientError("bad_options", "`pageSize` must be a whole number of turns, 1 or more.");
+  }
+  const { onFinish, generateId, experimental_queue: hasOwnQueue } = options as ChatInit;
   const chat = new Chat({
     sendAutomaticallyWhen: ({ messages }: { messages: UiMessage[] }) => link.questions.areAnswered(messages.at(-1)),
     ...options,
@@ -33,17 +50,42 @@ export function connectChat<Class extends new (init: never) => UiChat>(
       onFinish?.(event);
     },
   } as never) as InstanceType<Class>;
-  const link: Link = new Link(chat, options);
 
+  const [backend, store] = [new Backend(options), new SnapshotStore()];
+  const queue = new QueueView(backend, store);
+  const newLink = (): Link => new Link({ chat, connection: options, backend, store, queue });
+  let link = newLink();
+
+  const { stop: stopReading, sendMessage: sendNow } = chat;
+  function disconnect(): Promise<void> {
+    link.close();
+    return stopReading();
+  }
+  function connect(): void {
+    if (link.isClosed) link = newLink();
+  }
+  followMounts(chat, `${api} ${id}`, { connect, disconnect });
+
+  const sendMessage: UiChat["sendMessage"] = (message, request) => {
+    const isNew = message && !message.messageId;
+    if (!isNew || hasOwnQueue || !link.mustQueue) return sendNow(message, request);
+    // A `Chat` of its own turns the text and the files into a message, and leaves the answer in progress alone.
+    const sendMessages = async (sending: Sending): Promise<ReadableStream> => {
+      await queue.add(sending);
+      return new ReadableStream({ start: (controller) => controller.close() });
+    };
+    return new Chat({ generateId, transport: { sendMessages } } as never).sendMessage(message, request);
+  };
+
+  const controls: ChatControls = {
+    subscribe: store.subscribe,
+    getSnapshot: store.get,
+    loadOlder: () => link.loadOlder(),
+    resend: (messageId) => queue.resend(messageId),
+    discard: (messageId) => queue.discard(messageId),
+    dispose: disconnect,
+  };
   // The transport cannot tell `stop()` from other aborts, and hears nothing of it while a run waits.
-  const stopReading = chat.stop;
-  return Object.assign(chat, {
-    async stop(): Promise<void> {
-      await Promise.all([link.cancel(), stopReading()]);
-    },
-    dispose(): Promise<void> {
-      link.close();
-      return stopReading();
-    },
-  });
+  const stop = async (): Promise<void> => void (await Promise.all([link.cancel(), stopReading()]));
+  return Object.assign(chat, controls, { sendMessage, stop } as object);
 }

@@ -1,64 +1,106 @@
-import { isTerminal } from "../../events/kinds.ts";
-import { withRevisions } from "../../events/revisions.ts";
-import { isRunEvent, type RunData } from "../../events/types.ts";
-import { cancel, transcript } from "../calls.ts";
+// Keeps a `Chat` equal to the log. A subscription tells when the log has moved. Whenever the chat is not reading a
+// response then, it gets the transcript's news, and a run that is still going as a response to resume. So a response
+// that breaks or is given up loses nothing: the chat only falls behind, and catches up.
+
+import type { RunData } from "../../events/types.ts";
+import { cancel } from "../calls.ts";
 import { hasCode, passing } from "../errors.ts";
 import { backoff, sleep, unlessAborted } from "../retry.ts";
-import { subscribe } from "../subscribe.ts";
+import { SILENCE_MS, unlessSilent } from "../timeout.ts";
 import type { ConnectionState, StreamEvent } from "../types.ts";
-import { Backend } from "./backend.ts";
+import type { Backend } from "./backend.ts";
 import { chunksOf, failure, quietEnd } from "./chunks.ts";
+import { LoadedPages } from "./pages.ts";
 import { Questions } from "./questions.ts";
+import type { QueueView } from "./queue.ts";
+import type { SnapshotStore } from "./store.ts";
 import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage } from "./types.ts";
+import { LogWatch } from "./watch.ts";
 
-/**
- * Keeps a `Chat` equal to the log. A subscription tells when the log has moved. Whenever the chat is not reading a
- * response then, it gets the transcript's news, and a run that is still going as a response to resume.
- */
+const FIRST_TURNS = 20;
+
+/** How often the backend is reminded of a queue that does not move. */
+const REMIND_MS = 15_000;
+
+/** What a link tries again until it works. */
+type LinkTask = "subscription" | "news" | "older";
+
+/** What outlasts a link, as a chat that was disposed can connect again. */
+interface LinkParts {
+  chat: UiChat;
+  connection: ChatConnection;
+  backend: Backend;
+  store: SnapshotStore;
+  queue: QueueView;
+}
+
 export class Link {
   readonly questions = new Questions();
   readonly #chat: UiChat;
   readonly #connection: ChatConnection;
   readonly #backend: Backend;
+  readonly #store: SnapshotStore;
+  readonly #queue: QueueView;
+  readonly #pages: LoadedPages;
   readonly #life = new AbortController();
-  #log: { messages: UiMessage[]; cursor?: string } = { messages: [] };
-  /** The latest run as the subscription knows it. `isNews` until the chat has been shown how it stands. */
-  #run: (RunData & { id?: string; isOver: boolean; isNews: boolean }) | undefined;
+  readonly #watch = new LogWatch();
   #isBehind = true;
   #isCatchingUp = false;
   /** Responses in a row that broke, and requests that failed. */
   #failures = 0;
+  /** What has failed and is being tried again. */
+  readonly #broken = new Set<LinkTask>();
   /** The latest request of this tab, and the cancel that is under way. */
   #sent: Promise<unknown> | undefined;
   #stopping: Promise<void> | undefined;
-  #resumed: AbortController | undefined;
+  #loadingOlder: Promise<void> | undefined;
+  /** A question whose post failed. It stays among the messages, so that `regenerate` can send it again. */
+  #refused: { sending: Sending; error: unknown } | undefined;
+  #reminder: ReturnType<typeof setTimeout> | undefined;
+  /** The latest response, and the last message of the post that it answers. One that was resumed answers none. */
+  #response: { connection: AbortController; postedId?: string } | undefined;
   #toResume: ReadableStream<UiChunk> | null = null;
 
-  constructor(chat: UiChat, connection: ChatConnection) {
+  constructor({ chat, connection, backend, store, queue }: LinkParts) {
     this.#chat = chat;
     this.#connection = connection;
-    this.#backend = new Backend(connection);
-    void this.#watch();
+    this.#backend = backend;
+    this.#store = store;
+    this.#queue = queue;
+    this.#pages = new LoadedPages(backend, connection.pageSize ?? FIRST_TURNS, this.#life.signal);
+    void this.#watch.follow(backend, this.#life.signal, {
+      onEvent: (event) => this.#hear(event),
+      onState: (state) => this.#hearState(state),
+      onFailure: (error) => this.#pause("subscription", error),
+    });
     void this.catchUp();
   }
 
+  get isClosed(): boolean {
+    return this.#life.signal.aborted;
+  }
+
+  /** A new message has to wait for an answer, or for earlier messages. */
+  get mustQueue(): boolean {
+    return this.#isBusy || this.#queue.hasWaiting;
+  }
+
   async send(sending: Sending): Promise<ReadableStream<UiChunk>> {
-    const { abortSignal = this.#life.signal, messages } = sending;
-    const isAnswer = messages.at(-1)?.role === "assistant";
+    const { abortSignal = this.#life.signal } = sending;
+    const [connection, runBefore] = [new AbortController(), this.#watch.run];
     this.questions.forget();
+    this.#response = { connection, postedId: sending.messages.at(-1)?.id };
+    this.#settleRefused(sending.messages.slice(-1));
     // The request outlives `stop()`, which has to know when there is a run to cancel.
     const sent = this.#backend.send(sending);
     this.#sent = sent;
     try {
-      const response = await unlessAborted(sent, abortSignal);
+      const response = await unlessAborted(unlessSilent(sent, connection, SILENCE_MS), abortSignal);
       this.#isBehind = true;
-      return this.#read(response, new AbortController());
+      return this.#read(response, connection);
     } catch (error) {
       sent.then(({ body }) => body?.cancel()).catch(() => {});
-      // A question that was refused stays on the page, so that it can be sent again.
-      if (isAnswer) this.#isBehind = true;
-      // Another tab has answered first, or has stopped the run.
-      throw hasCode(error, "run_cancelled", ...(isAnswer ? ["no_run", "run_active"] : [])) ? quietEnd() : error;
+      throw this.#explain(error, sending, this.#watch.run !== runBefore);
     }
   }
 
@@ -70,7 +112,7 @@ export class Link {
   }
 
   async cancel(): Promise<void> {
-    if (!this.#isBusy && !this.#isBehind && this.#run?.isOver) return;
+    if (!this.#isBusy && !this.#isBehind && this.#watch.run?.isOver) return;
     this.#stopping ??= this.#cancel()
       .catch((error: Error) => this.#resume(failure(error.message)))
       .finally(() => {
@@ -80,18 +122,27 @@ export class Link {
     await this.#stopping;
   }
 
+  loadOlder(): Promise<void> {
+    this.#loadingOlder ??= this.#showOlder().finally(() => {
+      this.#loadingOlder = undefined;
+    });
+    return this.#loadingOlder;
+  }
+
   close(): void {
     this.#life.abort();
+    clearTimeout(this.#reminder ?? null);
+    this.#store.update({ isReconnecting: false });
   }
 
   /** Call it whenever the chat may have become idle. */
   async catchUp(): Promise<void> {
     if (this.#isCatchingUp) return;
     this.#isCatchingUp = true;
-    while (this.#isBehind && !this.#isBusy && !this.#life.signal.aborted) {
+    while (this.#isBehind && !this.#isBusy && !this.isClosed) {
       this.#isBehind = false;
       await this.#showNews().catch(async (error) => {
-        if (await this.#pause(error)) this.#isBehind = true;
+        if (await this.#pause("news", error)) this.#isBehind = true;
       });
     }
     this.#isCatchingUp = false;
@@ -106,69 +157,102 @@ export class Link {
     void this.catchUp();
   }
 
-  async #watch(): Promise<void> {
-    const { signal } = this.#life;
-    const onState = (state: ConnectionState): void => {
-      if (state.status === "open") this.#fallBehind();
-      this.#connection.onState?.(state);
-    };
-    // An idle WebSocket lets the stream's object hibernate.
-    const transport = typeof WebSocket === "undefined" ? "sse" : "ws";
-    const options = { transport, kinds: ["user.message", "run.*"], after: "run", signal, onState } as const;
-    while (!signal.aborted) {
-      try {
-        for await (const event of subscribe({ ...(await this.#backend.address()), ...options })) this.#hear(event);
-      } catch (error) {
-        if (hasCode(error, "stream_deleted", "stream_expired")) this.#run = undefined;
-        else if (!(await this.#pause(error))) return;
-      }
+  #hearState(state: ConnectionState): void {
+    if (state.status === "open") {
+      this.#failures = 0;
+      this.#mark("subscription", false);
+      this.#fallBehind();
+    } else if (state.status === "reconnecting" && !hasCode(state.error, "token_expired", "stream_expired")) {
+      // The line that has just died under the subscription has most likely taken the response along.
+      if (hasCode(state.error, "silent") && !this.#broken.has("subscription")) this.#leaveResponse(state.error);
+      this.#mark("subscription", true);
     }
+    this.#connection.onState?.(state);
   }
 
   #hear(event: StreamEvent): void {
-    if (isRunEvent(event)) this.#run = { ...event.data, id: event.runId, isOver: isTerminal(event.kind), isNews: true };
-    // The question has to be shown before the response goes on.
-    else if (event.kind === "user.message") this.#resumed?.abort();
+    const postedId = this.#response?.postedId;
+    // The question has to be shown before a resumed response goes on.
+    if (event.kind === "user.message" && !postedId) this.#leaveResponse();
+    if (event.kind === "user.queued") {
+      this.#queue.list(event.data);
+      // Another tab was first, and its answer is the one to show.
+      if (event.data.id === postedId) this.#leaveResponse();
+    }
     this.#fallBehind();
   }
 
-  async #showNews(): Promise<void> {
-    const [chat, sent, isFirst] = [this.#chat, this.#sent, !this.#log.cursor];
-    const isOvertaken = (): boolean => this.#isBusy || this.#sent !== sent || this.#life.signal.aborted;
-    const { messages, cursor } = await this.#readLog();
-    if (isOvertaken()) {
-      if (isFirst) chat.messages = withRevisions([...messages, ...chat.messages]);
-      this.#isBehind = true;
-      return;
-    }
-    const [last, run] = [messages.at(-1), this.#run];
-    chat.messages = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
-    const logged = messages.findLast(({ id }) => id === run?.id);
-    if (!run || !logged) return;
+  #leaveResponse(reason?: unknown): void {
+    this.#isBehind = true;
+    this.#response?.connection.abort(reason);
+  }
 
-    if (run.isNews && logged === last) await this.#showOutcome(run);
+  async #showNews(): Promise<void> {
+    const sent = this.#sent;
+    const isOvertaken = (): boolean => this.#isBusy || this.#sent !== sent || this.isClosed;
+    const cursor = await this.#pages.readNews();
+    const { messages } = this.#pages;
+    if (isOvertaken()) {
+      // The user has not waited for the conversation to load.
+      if (this.#store.get().isLoading) this.#prepend(messages);
+      this.#isBehind = true;
+    } else this.#show(messages);
+    this.#hasLoaded();
+
+    const run = this.#watch.run;
+    const logged = messages.findLast(({ id }) => id === run?.id);
+    if (!run || !logged || isOvertaken()) return;
+    if (run.isNews && logged === messages.at(-1)) await this.#showOutcome(run);
     run.isNews = false;
     if (run.isOver || (run.action && this.questions.cover(run.action))) return;
-    const connection = new AbortController();
+
     const response = await this.#backend.resume(cursor, this.#life.signal);
     if (isOvertaken() || response.status === 204) {
       this.#isBehind ||= response.status !== 204;
       return response.body?.cancel();
     }
-    this.#resumed = connection;
-    await this.#resume(this.#read(response, connection, logged));
+    this.#response = { connection: new AbortController() };
+    await this.#resume(this.#read(response, this.#response.connection, logged));
   }
 
-  async #readLog(): Promise<{ messages: UiMessage[]; cursor: string }> {
-    const address = { ...(await this.#backend.address()), signal: this.#life.signal };
-    const { messages, cursor, gap } = await transcript<UiMessage>({
-      ...address,
-      format: "ai-sdk",
-      after: this.#log.cursor,
-    });
-    const log = { messages: withRevisions(gap ? messages : [...this.#log.messages, ...messages]), cursor };
-    this.#log = log;
-    return log;
+  #show(messages: UiMessage[]): void {
+    const [chat, last] = [this.#chat, messages.at(-1)];
+    chat.messages = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
+    this.#settleRefused([...messages, ...this.#pages.queued]);
+    this.#queue.sync(this.#pages.queued, messages);
+    clearTimeout(this.#reminder ?? null);
+    if (this.#pages.queued.length === 0) return;
+    this.#backend.attendQueue().catch(() => {});
+    this.#reminder = setTimeout(() => this.#fallBehind(), REMIND_MS);
+  }
+
+  /** This is safe while the chat reads a response, which finds its message by id. */
+  #prepend(older: UiMessage[]): void {
+    const { messages } = this.#chat;
+    const shown = new Set(messages.map(({ id }) => id));
+    this.#chat.messages = [...older.filter(({ id }) => !shown.has(id)), ...messages];
+  }
+
+  #hasLoaded(): void {
+    const { hasOlder } = this.#pages;
+    this.#mark("news", false);
+    this.#store.update({ isLoading: false, hasOlder });
+    if (hasOlder && !this.#connection.pageSize) void this.loadOlder();
+  }
+
+  /** Without a `pageSize`, it goes on to the conversation's start. */
+  async #showOlder(): Promise<void> {
+    const { pageSize } = this.#connection;
+    while (this.#pages.hasOlder && !this.isClosed) {
+      try {
+        this.#prepend(await this.#pages.readOlder(pageSize));
+        this.#mark("older", false);
+        this.#store.update({ hasOlder: this.#pages.hasOlder });
+        if (pageSize) return;
+      } catch (error) {
+        if (!(await this.#pause("older", error))) return;
+      }
+    }
   }
 
   /** A transcript has no place for an error, which every tab is to show. */
@@ -177,12 +261,36 @@ export class Link {
     else if (this.#chat.status !== "error") await this.#resume(failure(error?.message || `The run ${status}.`));
   }
 
+  /** What to tell `Chat` of a post that failed. `hasRunMoved` if the log has told of a run meanwhile. */
+  #explain(error: unknown, sending: Sending, hasRunMoved: boolean): unknown {
+    if (hasCode(error, "run_cancelled") || (error as Error).name === "AbortError") return quietEnd();
+    const mayHaveArrived = hasRunMoved && hasCode(error, "network", "silent");
+    if (sending.messages.at(-1)?.role !== "assistant") {
+      this.#refused = { sending, error };
+      return mayHaveArrived ? quietEnd() : error;
+    }
+    this.#isBehind = true;
+    // Another tab has answered first, or has stopped the run.
+    return mayHaveArrived || hasCode(error, "no_run", "run_active") ? quietEnd() : error;
+  }
+
+  /** The chat moves on from a refused question. Unless that is among `messages`, the queue keeps it with its error. */
+  #settleRefused(messages: { id: string }[]): void {
+    if (!this.#refused) return;
+    const { sending, error } = this.#refused;
+    this.#refused = undefined;
+    const id = sending.messages.at(-1)?.id;
+    if (messages.some((message) => message.id === id)) return;
+    this.#queue.keepUnsent(sending, error);
+    this.#chat.clearError();
+  }
+
   #read(response: Response, connection: AbortController, logged?: UiMessage): ReadableStream<UiChunk> {
     const inspect = (chunk: UiChunk): void => {
       if (chunk.type === "finish") this.#failures = 0;
       this.questions.hear(chunk, logged);
     };
-    const onBreak = (): void => void this.#pause().then(() => this.#fallBehind());
+    const onBreak = (): void => void this.#pause("news").then(() => this.#fallBehind());
     return chunksOf(response, { connection, inspect, onBreak });
   }
 
@@ -194,19 +302,31 @@ export class Link {
   async #cancel(): Promise<void> {
     const sent = this.#sent;
     const tryOnce = async (): Promise<unknown> =>
-      cancel(await this.#backend.address()).catch((error) => {
+      cancel({ ...(await this.#backend.address()), silenceMs: SILENCE_MS }).catch((error) => {
         if (!hasCode(error, "no_run")) throw error;
       });
     const isOnItsWay = this.#chat.status === "submitted";
     if (!(await tryOnce()) && isOnItsWay && (await sent?.catch(() => {}))) await tryOnce();
   }
 
+  #mark(task: LinkTask, isBroken: boolean): void {
+    if (this.isClosed) return;
+    if (isBroken) this.#broken.add(task);
+    else this.#broken.delete(task);
+    this.#store.update({ isReconnecting: this.#broken.size > 0 });
+  }
+
   /** Waits before another try. If that cannot help, it shows the error and gives false. */
-  async #pause(cause?: unknown): Promise<boolean> {
-    const { signal } = this.#life;
+  async #pause(task: LinkTask, cause?: unknown): Promise<boolean> {
+    if (this.isClosed) return false;
     const error = passing("network", "The connection broke", cause);
-    if (error.retryable) await sleep(backoff(this.#failures++, error), signal);
-    else if (!signal.aborted && !this.#isBusy) await this.#resume(failure(error.message));
-    return error.retryable;
+    this.#mark(task, error.retryable);
+    if (error.retryable) {
+      await sleep(backoff(this.#failures++, error), this.#life.signal);
+      return true;
+    }
+    this.#store.update({ isLoading: false });
+    if (!this.#isBusy) await this.#resume(failure(error.message));
+    return false;
   }
 }
