@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { afterAll, beforeAll, expect, it } from "vitest";
+import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
 import { textOf } from "../support/events.ts";
 import { azure, frame } from "../support/frames.ts";
 import { type Relay, startRelay } from "../support/relay.ts";
@@ -84,4 +84,22 @@ it("gives an EventSource that drops before its first event the place at which it
   await relay.restart();
   await stream.ingest(frame("meanwhile", 2));
   await expect.poll(look).toMatchObject({ opens: 2, messages: [{ kind: "unknown.meanwhile" }] });
+});
+
+it("gives an EventSource every event once across several ends of its Worker's CPU budget", async () => {
+  const frugal = await startRelay({ ALLOWED_ORIGINS: site.url, WORKER_CPU_MS: 1 });
+  onTestFinished(() => frugal.stop());
+  const stream = frugal.stream();
+  await stream.ingest(frame("before", 0));
+  const look = await listen(site.url, stream, "after=now");
+  for (const opens of [1, 2, 3, 4]) {
+    await expect.poll(look).toMatchObject({ opens });
+    // The first response ends without having had an event, and the others after one.
+    if (opens > 1) await stream.ingest(frame("connected", opens));
+    await expect.poll(async () => (await stream.status()).subscribers.total).toBe(0);
+    await stream.ingest(frame("away", opens));
+  }
+  const [, ...expected] = await stream.history();
+  await expect.poll(look).toMatchObject({ messages: expected, opens: 5, closed: false });
+  expect(expected).toHaveLength(7);
 });

@@ -13,7 +13,7 @@ afterEach(() => {
 const bytes = (text) => new TextEncoder().encode(text);
 
 /** Faults that a real Hub cannot be made to have: its end of the doorbell is played here. */
-function subscriber(pickUp, { answersPings = true } = {}) {
+function subscriber(pickUp, { answersPings = true, cpuMs = 10 } = {}) {
   const hear = (data) => bell.dispatchEvent(new MessageEvent("message", { data }));
   const bell = Object.assign(new EventTarget(), {
     accept() {},
@@ -22,7 +22,7 @@ function subscriber(pickUp, { answersPings = true } = {}) {
   });
   const seen = { text: "", ended: false };
   const write = (chunk) => void Object.assign(seen, { text: seen.text + new TextDecoder().decode(chunk) });
-  responseBehind(bell, pickUp)
+  responseBehind(bell, pickUp, { cpuMs })
     .body.pipeTo(new WritableStream({ write }))
     .catch(() => {})
     .then(() => Object.assign(seen, { ended: true }));
@@ -38,6 +38,7 @@ it("writes neither a later message nor a heartbeat into a response that is still
   await vi.advanceTimersByTimeAsync(60_000);
   await writer.write(bytes("3"));
   await writer.close();
+  await vi.advanceTimersByTimeAsync(16_000);
   await expect.poll(() => seen).toEqual({ text: "1234:\n", ended: false });
 });
 
@@ -59,4 +60,28 @@ it("ends the response when its doorbell has died without a word", async () => {
     { text: ":\n:\n:\n", ended: false },
     { text: ":\n", ended: true },
   ]);
+});
+
+const RENEW = "retry: 250\n: renew\n";
+
+it("ends an idle response in good order after two minutes, unless its plan gives it more CPU time", async () => {
+  const [free, paid] = [subscriber(), subscriber(undefined, { cpuMs: 30_000 })];
+  await vi.advanceTimersByTimeAsync(119_000);
+  expect(free.seen.ended).toBe(false);
+  await vi.advanceTimersByTimeAsync(3_600_000);
+  expect(free.seen).toEqual({ text: ":\n".repeat(8) + RENEW, ended: true });
+  expect([free.bell.close.mock.calls.length, paid.seen.ended]).toEqual([1, false]);
+});
+
+it("counts rings too, but never ends while events flow", async () => {
+  const { readable, writable } = new TransformStream();
+  const { hear, seen } = subscriber(async (ticket) => new Response(ticket === "long" ? readable : ticket));
+  for (const ticket of ["a", "b", "c", "d", "long"]) hear(ticket);
+  const writer = writable.getWriter();
+  await vi.advanceTimersByTimeAsync(3_600_000);
+  await writer.write(bytes("e"));
+  await expect.poll(() => seen).toEqual({ text: "abcde", ended: false });
+  await writer.close();
+  await expect.poll(() => seen).toEqual({ text: `abcde${RENEW}`, ended: true });
+  expect(vi.getTimerCount()).toBe(0);
 });

@@ -2,7 +2,7 @@
 
 import * as v from "valibot";
 import type { RelayContext } from "./operation.ts";
-import { format, formatNamed, RUN_QUERY, subscriptionOf } from "./read-query.ts";
+import { authorizedRead, format, formatNamed, RUN_QUERY } from "./read-query.ts";
 import { subscribe } from "./subscribe.ts";
 
 export const ANSWER_QUERY = v.object({
@@ -21,7 +21,7 @@ export async function prepareAnswer(
 ): Promise<StreamedAnswer | undefined> {
   if (!query.format) return undefined;
   const until = query.until ?? "run";
-  const subscription = await subscriptionOf(c, stream, formatNamed(query.format), { ...query, until });
+  const subscription = authorizedRead(c, formatNamed(query.format), { ...query, until });
   return (after, run) => {
     const view = { ...subscription.view, hasAnswered: run && true };
     return subscribe(c, stream, { ...subscription, view, after, startsRun: !run, emptyIf: "never" });

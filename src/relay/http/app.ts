@@ -20,11 +20,10 @@ import { isPower, type Rights } from "./tokens.ts";
 const OPERATIONS = [...commands, ...reads, proxy, ...service];
 
 async function admit({ access }: Operation, c: RelayContext, stream: string | undefined): Promise<Rights> {
-  const rights = await authorize(c, stream ?? "", access);
-  if (stream !== undefined && !STREAM_ID.test(stream)) {
-    throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
-  }
-  return rights;
+  if (stream === undefined || STREAM_ID.test(stream)) return authorize(c, stream ?? "", access);
+  // No token can name such a stream, so its reader is better told about the id than about the token.
+  if (access !== "read") await authorize(c, stream, access);
+  throw new RelayError("bad_request", "A stream id has 1 to 128 characters, from A-Z a-z 0-9 . _ : and -.");
 }
 
 /** Whoever may read the overview may also see its status. */

@@ -58,5 +58,3 @@ function admitStranger(c: RelayContext, stream: string, access: Operation["acces
   if (settingsOf(c.env).PUBLIC_STREAMS.some((pattern) => matchesStream(pattern, stream))) return PUBLIC;
   throw new RelayError("unauthorized", "This stream is not public. Add ?token= with a token from POST /v1/tokens.");
 }
-
-export const rightsOf = (c: RelayContext, _stream: string): Rights => c.var.rights;

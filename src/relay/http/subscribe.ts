@@ -1,5 +1,7 @@
 import { RelayError } from "../../base/errors.ts";
+import { settingsOf } from "../../base/settings.ts";
 import { ENDINGS, endNotice } from "../../events/endings.ts";
+import type { Notice } from "../../events/types.ts";
 import { SSE_HEADERS } from "../fanout/transports/sse.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { FormatName } from "../formats/view.ts";
@@ -21,6 +23,12 @@ const CAN_SLEEP: FormatName[] = ["sse", "sse-named"];
 const needsData = (c: RelayContext): boolean =>
   /python/i.test(c.req.header("user-agent") ?? "") || isGeneratedSdk(c.req.raw.headers);
 
+/** Such a reader takes a cursor only with an event, and may have had none by the time that its quiet response ends. */
+const QUIET_END: Notice = {
+  kind: "relay.end",
+  data: { reason: "unavailable", message: "The response was quiet for a while. Reconnect to resume.", reconnect: true },
+};
+
 /** The object's body is handed on untouched, so the Worker runs no code for each event. */
 export async function subscribe(c: RelayContext, stream: string, subscription: AuthorizedRead): Promise<Response> {
   const region = regionOf(c.req.raw.cf as IncomingRequestCfProperties | undefined);
@@ -29,7 +37,8 @@ export async function subscribe(c: RelayContext, stream: string, subscription: A
   if (offersDoorbell && response.webSocket) {
     const collect = (ticket: string): Promise<Response> =>
       withRetry(() => hubOf(c.env, stream).fetch(toRequest({ type: "collect", ticket })));
-    return responseBehind(response.webSocket, collect);
+    const lastEvent = needsData(c) ? FORMATS[subscription.view.format].notice(QUIET_END) : undefined;
+    return responseBehind(response.webSocket, collect, { cpuMs: settingsOf(c.env).WORKER_CPU_MS, lastEvent });
   }
   // Middleware needs headers that it can change.
   return new Response(response.body, response);

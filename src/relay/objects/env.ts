@@ -1,3 +1,4 @@
+import { settingsOf } from "../../base/settings.ts";
 import type { Edge } from "./edge.ts";
 import type { Hub } from "./hub.ts";
 
@@ -7,5 +8,6 @@ export interface RelayEnv {
   EDGE: DurableObjectNamespace<Edge>;
 }
 
-/** A stream's Hub. A stub breaks with its first error, so get a new one for each try. */
-export const hubOf = (env: RelayEnv, stream: string): DurableObjectStub<Hub> => env.HUB.getByName(stream);
+/** A stream's Hub. The hint counts only when it is first made. A stub breaks with its first error, so get one for each try. */
+export const hubOf = (env: RelayEnv, stream: string): DurableObjectStub<Hub> =>
+  env.HUB.getByName(stream, { locationHint: settingsOf(env).LOCATION_HINT });
