@@ -1,4 +1,4 @@
-const BLANK = "[redacted]";
+export const REDACTED = "[redacted]";
 
 /** One character as JSON or a URL escapes it, once or more. */
 const ESCAPED = /(?:\\+u00|%(?:25)*)([2-7][\da-f])|\\+([^\\]?)/gi;
@@ -16,7 +16,7 @@ export function redact(text: string, secrets: readonly string[]): string {
     const forms =
       plain === undefined && !secret.includes(" ") ? [] : [secret, unescaped(secret), secret.replaceAll(" ", "+")];
     for (const form of new Set(forms)) if ((plain ?? text).includes(form)) result = blankEscaped(result, form);
-    if (result.includes(secret)) result = result.replaceAll(secret, BLANK);
+    if (result.includes(secret)) result = result.replaceAll(secret, REDACTED);
   }
   return result;
 }
@@ -25,7 +25,7 @@ function blankEscaped(text: string, secret: string): string {
   const characters: string[] = text.match(CHARACTER) ?? [];
   const plain = unescaped(text);
   for (let at = plain.indexOf(secret); at >= 0; at = plain.indexOf(secret, at + secret.length)) {
-    characters.fill("", at, at + secret.length)[at] = BLANK;
+    characters.fill("", at, at + secret.length)[at] = REDACTED;
   }
   return characters.join("");
 }

@@ -20,7 +20,7 @@ export function pipeline(options?, earlier: any[] = [], before?) {
 
   const feed = (chunks) => {
     const reader = new FrameReader({
-      frame: (frame) => normalizer.read(frame),
+      frame: (frame, id) => normalizer.read(frame, id),
       skip: (name) => normalizer.skip(name),
       stray: () => normalizer.warnOfStray(),
     });

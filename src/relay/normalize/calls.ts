@@ -1,6 +1,6 @@
 import { asksApproval } from "../../events/tool-calls.ts";
 import type { ToolCall } from "../../events/types.ts";
-import { HeldArguments, isDoubtful, isSameJson, NO_ARGUMENTS } from "./arguments.ts";
+import { HeldArguments, isDoubtful, isSameJson, NO_ARGUMENTS, ObjectScanner } from "./arguments.ts";
 import { digest } from "./digest.ts";
 import { type CallProgress, callsSoFar, missingFragment } from "./progress.ts";
 import { type CallSlot, EARLIER_CHOICE, type ResponseState } from "./response-state.ts";
@@ -14,6 +14,8 @@ export class Calls {
   readonly #response: ResponseState;
   readonly #steps: Steps;
   readonly #held = new Map<CallSlot, HeldArguments>();
+  /** Each has seen all the pieces of its call, held or not. */
+  readonly #scanners = new WeakMap<CallSlot, ObjectScanner>();
 
   constructor(response: ResponseState, steps: Steps) {
     this.#response = response;
@@ -45,6 +47,15 @@ export class Calls {
     return slot.arguments ?? this.#held.get(slot)?.whole ?? this.#progress(slot)?.call.arguments ?? "";
   }
 
+  hasArguments(slot: CallSlot): boolean {
+    return this.#scannerOf(slot).length > 0;
+  }
+
+  /** Whether the arguments so far are a whole object. It costs the same however long they are. */
+  hasWholeArguments(slot: CallSlot): boolean {
+    return this.#scannerOf(slot).isWhole || (this.#held.get(slot)?.isWholeAsReplaced ?? false);
+  }
+
   /** With `mayRepeat`, the arguments are only a first piece, which later ones may take back. */
   start(choiceIndex: number, key: string, call: Omit<ToolCall, "index">, waits: boolean, mayRepeat = false): CallSlot {
     const { stepId } = this.#steps.find("tool_calls", choiceIndex) ?? this.#steps.open("tool_calls", choiceIndex);
@@ -67,6 +78,7 @@ export class Calls {
   extend(slot: CallSlot, fragment: Partial<ToolCall>): void {
     const { stepId, index, type } = slot;
     if (fragment.id) slot.id = fragment.id;
+    if (fragment.arguments) this.#scanners.delete(slot);
     if (fragment.output !== undefined) slot.hasOutput = true;
     if (fragment.needsApproval) slot.needsApproval = true;
     if (fragment.approved !== undefined) slot.approved = fragment.approved;
@@ -77,14 +89,16 @@ export class Calls {
   append(slot: CallSlot, piece: string | undefined): void {
     if (!piece || this.isEarlier(slot)) return;
     const { stepId, index, type } = slot;
+    const scanner = this.#scannerOf(slot);
     let held = this.#held.get(slot);
     if (!held && piece[0] === "{" && type !== "custom" && type !== "code_interpreter") {
       const { call, length = 0 } = this.#progress(slot) ?? {};
       const sent = call?.arguments ?? "";
-      if (sent.length === length && isDoubtful(piece, sent)) held = new HeldArguments(sent);
+      if (sent.length === length && isDoubtful(piece, sent, scanner)) held = new HeldArguments(sent);
       if (held) this.#held.set(slot, held);
     }
     if (!held) this.#steps.emit("step.delta", { toolCalls: [{ index, type, arguments: piece }] }, { stepId });
+    scanner.add(piece);
     held?.add(piece);
     if (held?.isFull) this.flush(slot);
   }
@@ -94,6 +108,7 @@ export class Calls {
     for (const [slot, held] of this.#held) {
       if (only && slot !== only) continue;
       this.#held.delete(slot);
+      this.#scanners.delete(slot);
       const rest = held.whole.slice(this.#progress(slot)?.length);
       if (rest) this.extend(slot, { arguments: rest });
     }
@@ -109,9 +124,11 @@ export class Calls {
   complete(slot: CallSlot, whole: Partial<ToolCall>): void {
     const step = this.#steps.run?.steps.get(slot.stepId);
     if (!step?.open) {
-      const { output, approved } = whole;
+      const { output, approved, details } = whole;
+      const isNewOutput = output !== undefined && !slot.hasOutput;
       const late = defined({
-        output: slot.hasOutput ? undefined : output,
+        output: isNewOutput ? output : undefined,
+        details: isNewOutput ? details : undefined,
         approved: approved === slot.approved ? undefined : approved,
       });
       if (Object.keys(late).length) this.extend(slot, late);
@@ -193,6 +210,15 @@ export class Calls {
     );
     response.earlierCalls = unfinished.slice(-MOST_EARLIER_CALLS).map((slot) => ({ ...slot, key: "", waits: false }));
     response.calls = [];
+  }
+
+  #scannerOf(slot: CallSlot): ObjectScanner {
+    let scanner = this.#scanners.get(slot);
+    if (!scanner) {
+      scanner = new ObjectScanner(this.argumentsOf(slot));
+      this.#scanners.set(slot, scanner);
+    }
+    return scanner;
   }
 
   #progress({ stepId, index }: CallSlot): CallProgress | undefined {

@@ -37,10 +37,14 @@ export interface DecodeContext {
   /** Whether frames of several runs can alternate, as in a followed feed. */
   readonly interleaved: boolean;
   readonly dialect: string | undefined;
+  /** The decoder of the provider that the stream comes from, also if it was not asked to read the stream. */
+  readonly provider: Decoder | undefined;
   /** The waiting runs that the next response is expected to continue. */
   readonly expected: Set<string>;
   /** The error that the upstream has reported, if its run has not gone on since. */
   readonly failure: Failure | undefined;
+  /** Whether a run has ended or begun to wait in the current upstream response; with an id, that run or response. */
+  hasFinished(id?: string): boolean;
   emit(draft: Draft): void;
   failRun(runId: string, cause: string): void;
   cancelWaitingRuns(): void;
@@ -48,6 +52,8 @@ export interface DecodeContext {
   hide(secrets: string[]): void;
   /** Tells the key holder of something that no event carries. It quotes no content. */
   warn(message: string): void;
+  /** Warns of content that was not read. A run that then completes without any text says that it was not understood. */
+  warnOfLoss(message: string): void;
 }
 
 /** Reads one provider's frames. It does no I/O, and never throws. */
@@ -56,6 +62,10 @@ export interface Decoder {
   optIn?: true;
   recognises(frame: Frame): boolean;
   decode(frame: Frame, out: DecodeContext): void;
+  /** For a stream that it recognises and was not asked to read: a frame's payload without what only `raw` may show. */
+  conceal?(frame: Frame, out: DecodeContext): unknown;
+  /** Whether a frame fails its run without saying why. It is then read after the next frame, which may say it. */
+  failsWithoutReason?(frame: Frame): boolean;
   /** A frame was too large to read, but its name may still tell that something ended. */
   skipped?(name: string, out: DecodeContext): void;
   /** The upstream closed its response. */

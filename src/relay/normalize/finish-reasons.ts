@@ -20,6 +20,11 @@ const REASON_BY_WORD = Object.fromEntries(
 const NAMES_A_FAILURE =
   /error|fail|malformed|abort|timed?_?out|insufficient|overload|unavailable|unexpected|too_many|missing|rate_limit/;
 
+const STOPPED_WITH = "The model stopped with";
+
+/** Whether all that is known of a failure is a finish reason. */
+export const lacksReason = ({ error }: Ending): boolean => error?.message.startsWith(STOPPED_WITH) ?? true;
+
 /** How a finish reason of any provider ends a run. `message` is the provider's explanation, if it gave one. */
 export function readFinishReason(value: unknown, message?: string): Ending | undefined {
   const given = id(value);
@@ -29,5 +34,5 @@ export function readFinishReason(value: unknown, message?: string): Ending | und
   if (reason) return { status: "incomplete", reason };
   if (!NAMES_A_FAILURE.test(word)) return { status: "completed" };
   const [code, cause] = word === "error" ? ["upstream_error", "an error"] : [given, given];
-  return { status: "failed", error: { code, message: message || `The model stopped with ${cause}.` } };
+  return { status: "failed", error: { code, message: message || `${STOPPED_WITH} ${cause}.` } };
 }

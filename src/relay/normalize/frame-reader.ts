@@ -3,7 +3,9 @@ import { isObject, obj, parseJson } from "../../base/json.ts";
 import { KiB, LIMITS } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
 import type { RawFrame } from "../../events/types.ts";
+import { BodyFormat } from "./body-format.ts";
 import { DONE, looksLikeJson } from "./decoder.ts";
+import { isGlued, unglue } from "./glued-events.ts";
 import { StreamTextDecoder } from "./text-decoder.ts";
 
 export interface FrameSink {
@@ -21,10 +23,17 @@ const HEAD_CHARS = 512;
 const BARE_ERROR_CHARS = 64 * KiB;
 const STRAY_DATA = /^(?!(id|event|retry|data)?:).*([Dd]ata:|DATA:|\{)/m;
 
+/** Whether the data of an event that lacks its blank line has come whole. */
+function isWholeData(data: string, lineEnded: boolean): boolean {
+  if (isGlued(data) || data.trim() === DONE) return true;
+  return looksLikeJson(data) ? !parseJson(data).fault : lineEnded && data !== "";
+}
+
 /** Bytes in, SSE frames out, in bounded memory and the same however the bytes are cut. */
 export class FrameReader {
   /** Characters since the last event or comment. */
   barren = 0;
+  readonly format = new BodyFormat();
   readonly #sink: FrameSink;
   readonly #parser: EventSourceParser;
   readonly #decoder = new StreamTextDecoder();
@@ -32,8 +41,8 @@ export class FrameReader {
   #atLineStart = true;
   /** The start of the current event until it is delivered, to tell what it was if it never is. */
   #head = "";
-  /** The current event, if it is JSON without `data:`, which the parser drops. */
-  #bare: string | undefined;
+  /** The text of the current event, for what the parser drops or merges. */
+  #block = "";
   #eventChars = 0;
   #skipping = false;
   #looseId: string | undefined;
@@ -65,6 +74,7 @@ export class FrameReader {
     let text = this.#afterReturn && decoded[0] === "\n" ? decoded.slice(1) : decoded;
     if (text.includes("\r")) text = text.replace(/\r\n?/g, "\n");
     this.#afterReturn = decoded[decoded.length - 1] === "\r";
+    this.format.feed(text);
     // The parser is fed one event at a time, so that it can start afresh after one that is too large.
     for (let start = 0; start < text.length; ) {
       const blankLine = this.#atLineStart && text[start] === "\n" ? start : text.indexOf("\n\n", start);
@@ -80,8 +90,7 @@ export class FrameReader {
     let torn = /^(event|data):/m.test(this.#head);
     const lineEnded = this.#atLineStart;
     this.#onEvent = (message) => {
-      const { data } = message;
-      const isWhole = looksLikeJson(data) ? !parseJson(data).fault : data.trim() === DONE || (lineEnded && data !== "");
+      const isWhole = isWholeData(message.data, lineEnded);
       if (isWhole) this.#deliver(message);
       else this.#looseId = undefined;
       torn = !isWhole;
@@ -93,11 +102,10 @@ export class FrameReader {
   #feedPiece(piece: string, endsEvent: boolean): void {
     this.barren += piece.length;
     this.#atLineStart = piece[piece.length - 1] === "\n";
-    if (this.#eventChars === 0 && (piece[0] === "{" || piece[0] === "[")) this.#bare = "";
     this.#eventChars += piece.length;
-    if (this.#bare !== undefined) this.#bare = this.#eventChars > BARE_ERROR_CHARS ? undefined : this.#bare + piece;
     if (this.#head.length < HEAD_CHARS) this.#head += piece.slice(0, HEAD_CHARS - this.#head.length);
     if (!this.#skipping) {
+      this.#block += piece;
       this.#parser.feed(piece);
       this.#skipping = this.#eventChars > LIMITS.eventBytes && this.#hasOverflowed();
       if (this.#skipping) this.#sink.skip(/^event:(.*)\n/m.exec(this.#head)?.[1]?.trim() || "message");
@@ -106,9 +114,9 @@ export class FrameReader {
   }
 
   #endEvent(): void {
-    if (this.#bare) this.#deliverBareError(this.#bare.trim());
+    if (this.#head && this.#eventChars <= BARE_ERROR_CHARS) this.#deliverBareError(this.#block.trim());
     if (this.#head && !this.#skipping && STRAY_DATA.test(this.#head)) this.#sink.stray();
-    this.#bare = undefined;
+    this.#block = "";
     this.#head = "";
     this.#eventChars = 0;
     if (this.#looseId) this.#sink.id?.(this.#looseId);
@@ -132,10 +140,15 @@ export class FrameReader {
   /** A provider may break off a stream with the body of an error response, alone or in a list. */
   #deliverBareError(text: string): void {
     const data = text.startsWith("[") && text.endsWith("]") ? text.slice(1, -1).trim() : text;
-    if (isObject(obj(parseJson(data).value).error)) this.#deliver({ data });
+    if (isObject(obj(parseJson(data).value).error)) this.#deliverOne({ data });
   }
 
-  #deliver({ event, data, id }: EventSourceMessage): void {
+  #deliver(message: EventSourceMessage): void {
+    if (isGlued(message.data)) for (const event of unglue(this.#block)) this.#deliverOne(event);
+    else this.#deliverOne(message);
+  }
+
+  #deliverOne({ event, data, id }: EventSourceMessage): void {
     const name = event?.trim() || "message";
     this.barren = 0;
     this.#head = "";

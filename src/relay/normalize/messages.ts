@@ -98,9 +98,10 @@ export class Messages {
     if (key === undefined || !this.#announced.has(key)) {
       return this.#steps.open("message_creation", choiceIndex, { key, held: key !== undefined || undefined });
     }
+    const ownChoice = this.#announced.get(key)?.choiceIndex;
     for (const earlier of this.#announced.keys()) {
       if (earlier === key) break;
-      this.#openAnnounced(earlier, choiceIndex);
+      if (this.#announced.get(earlier)?.choiceIndex === ownChoice) this.#openAnnounced(earlier, choiceIndex);
     }
     return this.#openAnnounced(key, choiceIndex);
   }

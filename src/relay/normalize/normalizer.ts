@@ -1,4 +1,4 @@
-import { isObject, lookup, obj, parseJson, TOO_DEEP } from "../../base/json.ts";
+import { isObject, obj, parseJson, TOO_DEEP } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { redact } from "../../base/redact.ts";
 import { quote } from "../../base/text.ts";
@@ -15,14 +15,16 @@ import {
 import { closingEvents } from "./closing.ts";
 import { type Decision, decide, stamp, unshown } from "./decisions.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, looksLikeJson } from "./decoder.ts";
+import { Detection } from "./detection.ts";
 import { type Memory, responsesIn, toMemory } from "./memory.ts";
 import { allStreaming } from "./open-responses.ts";
-import { plain } from "./plain.ts";
+import { isError, plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";
 import { newRunId, type ResponseState } from "./response-state.ts";
 import { ResponseStats } from "./response-stats.ts";
 import { RunBuilder } from "./run-builder.ts";
 import { asText } from "./shapes.ts";
+import { SplitSecrets } from "./split-secrets.ts";
 import { RunTracker } from "./tracker.ts";
 
 const MOST_OPEN_RUNS = 256;
@@ -32,10 +34,11 @@ const CUT = "upstream_cut";
 const STRAY =
   'A line that seems to hold an event was dropped, because it does not begin with "data:". Remove what stands before that, such as indentation, colour codes or the prefix of a log.';
 
-/** In place of a dialect's name: detect any of them, also those that have to be asked for. */
-export const AUTO = "auto";
+const SIGNS_OF_LIFE = new Set<unknown>(["keepalive", "ping"]);
 
-const isSignOfLife = (name: unknown): boolean => name === "keepalive" || name === "ping";
+/** What a gateway sends to keep a provider's stream open. In an application's own stream, it may mean something. */
+const FILLER_NAME = /^(heartbeat|keep[_-]alive)$/;
+const FILLER_DATA = /^\s*(\{\s*\}|null)?\s*$/;
 
 const asPlainText = (data: string): string => (data.trim() === DONE ? DONE : data);
 
@@ -53,24 +56,39 @@ export class Normalizer implements DecodeContext {
   readonly expected = new Set<string>();
   responses: ResponseState[];
   interleaved: boolean;
-  /** As configured, or as detected from the first frame that tells. */
-  dialect: string | undefined;
   /** What the current response held that no event carries, in words for the key holder. */
   readonly warnings = new Set<string>();
   readonly #decoders: Record<string, Decoder>;
   readonly #sink: Sink;
   #decisions: Decision[] | undefined;
   #hidden: string[] = [];
-  #detectsAll = false;
+  #detection: Detection;
+  #secrets: SplitSecrets | undefined;
+  /** A frame that fails its run, while the next one may still bring the reason. */
+  #unexplained: Frame | undefined;
   #stats = new ResponseStats();
 
   constructor(decoders: Record<string, Decoder>, sink: Sink, options: NormalizerOptions = {}) {
     this.#decoders = decoders;
     this.#sink = sink;
-    this.#choose(options.dialect);
+    this.#detection = new Detection(decoders, options.dialect);
     this.interleaved = options.interleaved ?? false;
     this.responses = responsesIn(options.memory, options.dialect);
     this.#decisions = options.memory?.decisions;
+  }
+
+  /** As configured, or as detected from the first frame that tells. */
+  get dialect(): string | undefined {
+    return this.#detection.dialect;
+  }
+
+  get provider(): Decoder | undefined {
+    return this.#detection.provider;
+  }
+
+  /** Whether the run has failed, and only the reason is awaited. */
+  get awaitsReason(): boolean {
+    return this.#unexplained !== undefined;
   }
 
   get memory(): Memory {
@@ -82,9 +100,16 @@ export class Normalizer implements DecodeContext {
     return error && { ...error };
   }
 
-  /** An upstream response begins. */
-  begin(dialect: string | undefined): void {
-    this.#choose(dialect);
+  hasFinished(id?: string): boolean {
+    const { finished } = this.#stats;
+    return id === undefined ? finished.size > 0 : finished.has(id);
+  }
+
+  /** An upstream response begins. No event will hold one of its `secrets`, even if it comes in pieces. */
+  begin(dialect: string | undefined, secrets: readonly string[] = []): void {
+    this.#detection = new Detection(this.#decoders, dialect);
+    this.#secrets = secrets.length ? new SplitSecrets(secrets) : undefined;
+    this.#unexplained = undefined;
     this.#stats = new ResponseStats();
     this.warnings.clear();
     if (!this.interleaved) this.runs.forgetEnded();
@@ -107,7 +132,7 @@ export class Normalizer implements DecodeContext {
   }
 
   read({ event: name, data }: RawFrame, id?: string): void {
-    if (isSignOfLife(name)) return;
+    if (SIGNS_OF_LIFE.has(name) || this.#isFiller(name, data)) return;
     const { value, fault } = parseJson(data);
     // An error is worth reporting in whatever form it comes.
     if (fault === TOO_DEEP || (fault && looksLikeJson(data) && name !== "error")) {
@@ -115,13 +140,22 @@ export class Normalizer implements DecodeContext {
       return;
     }
     const frame: Frame = { name, id, data, payload: fault ? asPlainText(data) : value, body: obj(value) };
-    if (name === "message" && isSignOfLife(frame.body.type)) return;
+    if (name === "message" && SIGNS_OF_LIFE.has(frame.body.type)) return;
     const stats = this.#stats;
     // No provider sends a plain value under a name: where no dialect is asked for, that is the caller's own note.
-    const isNote = frame.payload !== frame.body && name !== "message" && !this.dialect && !this.#detectsAll;
+    const isNote = frame.payload !== frame.body && name !== "message" && !this.#detection.expectsProvider;
     if (frame.payload !== DONE && !isNote) stats.frames++;
     if (!this.dialect || stats.ofRuns === 0) this.#detect(frame);
-    this.#decoder.decode(frame, this);
+    const decoder = this.#decoder;
+    if (this.#unexplained && isError(frame)) {
+      decoder.decode(frame, this);
+      this.#decodeUnexplained();
+      return;
+    }
+    this.#decodeUnexplained();
+    // A feed's next frame may be long in coming, and of another run.
+    if (!this.interleaved && decoder.failsWithoutReason?.(frame)) this.#unexplained = frame;
+    else decoder.decode(frame, this);
   }
 
   skip(name: string): void {
@@ -131,20 +165,28 @@ export class Normalizer implements DecodeContext {
 
   /** The response has ended. Unless that is `final`, a run that can be recovered stays open whatever the upstream said. */
   end({ final = false } = {}): void {
+    this.#decodeUnexplained();
     const { failure: error } = this;
     const stats = this.#stats;
     this.#decoder.end?.(this);
-    for (const builder of this.interleaved ? [] : allStreaming(this)) builder.flush();
-    for (const runId of error ? this.#failedRuns(final) : []) this.endRun(runId, "failed", { error });
+    if (!this.interleaved) for (const builder of allStreaming(this)) builder.flush();
+    for (const delta of this.#secrets?.release() ?? []) this.#sink(delta, false);
+    if (error) for (const runId of this.#failedRuns(final)) this.endRun(runId, "failed", { error });
     // A resumed response may hold nothing but repeats.
     const isRepeat = stats.unknown === 0 && this.runs.open.size > 0;
-    if (stats.hasNothingKnown && !isRepeat && !this.interleaved && !this.warnings.size) this.#warnOfNothingKnown();
+    const lacksWarning = stats.hasNothingKnown && this.warnings.size === 0;
+    if (lacksWarning && !isRepeat && !this.interleaved) this.warn(this.#detection.nothingKnown);
     stats.failure = undefined;
     this.expected.clear();
   }
 
   warn(message: string): void {
     if (this.warnings.size < MOST_WARNINGS) this.warnings.add(message);
+  }
+
+  warnOfLoss(message: string): void {
+    this.#stats.hasLoss = true;
+    this.warn(message);
   }
 
   warnOfStray(): void {
@@ -160,20 +202,23 @@ export class Normalizer implements DecodeContext {
     // Nearly all events are deltas of a run that is under way, and none of the rules below concerns those.
     if (this.runs.extend(draft)) {
       if (!draft.synthetic) this.#stats.noteContent();
+      this.#secrets?.clean(draft);
       this.#sink(draft, false);
       return;
     }
-    const failure =
-      draft.kind === "stream.error" ? draft.data : (isRunEvent(draft) || isStepEvent(draft)) && draft.data.error;
+    const failure = failureIn(draft);
     if (failure) failure.message = redact(failure.message, this.#hidden);
     const opensRun = this.runs.opens(draft);
     if (opensRun) this.#makeRoom();
-    if (draft.kind === "run.completed") this.#completeMessages(draft.runId ?? "");
+    if (draft.kind === "run.completed") this.#complete(draft.runId ?? "", draft.data);
+    for (const delta of this.#secrets?.release(draft) ?? []) this.#sink(delta, false);
     // Among several open runs, an event that names nothing belongs to none.
     const isAnonymous = !(draft.runId ?? draft.stepId ?? draft.messageId);
-    if (!(isAnonymous && this.interleaved && this.runs.open.size !== 1)) this.runs.observe(draft);
-    if (isTerminal(draft.kind)) this.responses = this.responses.filter((response) => response.runId !== draft.runId);
+    const isAmbiguous = isAnonymous && this.interleaved && this.runs.open.size !== 1;
+    if (!isAmbiguous) this.runs.observe(draft);
+    if (isTerminal(draft.kind) || draft.kind === "run.requires_action") this.#noteFinished(draft);
     if (!draft.synthetic) this.#stats.note(draft);
+    this.#secrets?.clean(draft);
     this.#sink(draft, opensRun);
   }
 
@@ -202,43 +247,36 @@ export class Normalizer implements DecodeContext {
   }
 
   get #decoder(): Decoder {
-    return lookup(this.#decoders, this.dialect) ?? plain;
+    return this.#detection.decoder ?? plain;
   }
 
   get #waiting(): RunProgress[] {
     return [...this.runs.open.values()].filter((run) => run.status === "requires_action");
   }
 
-  #choose(choice: string | undefined): void {
-    this.#detectsAll = choice === AUTO;
-    this.dialect = this.#detectsAll ? undefined : choice;
+  #isFiller(name: string, data: string): boolean {
+    if (name !== "message") return this.dialect !== undefined && FILLER_NAME.test(name);
+    if (data.length > 16 || !FILLER_DATA.test(data)) return false;
+    const mayBecomeKnown = this.#stats.unknown === 0 && data.trim() === "";
+    return this.#detection.expectsProvider || mayBecomeKnown;
   }
 
   #detect(frame: Frame): void {
     if (frame.body.type === "error" || isObject(frame.body.error)) this.#stats.hasProviderError = true;
-    for (const name in this.#decoders) {
-      const dialect = this.#decoders[name];
-      if (!dialect?.recognises(frame)) continue;
-      if (this.dialect) this.#stats.resembles ??= name;
-      else if (!dialect.optIn || this.#detectsAll) this.dialect = name;
-      else {
-        this.warn(
-          `The stream looks like the dialect "${name}" and was passed on as unknown.* events. To have it read, set the dialect to "${name}" or "${AUTO}".`,
-        );
-      }
-      return;
-    }
+    const warning = this.#detection.examine(frame);
+    if (warning) this.warn(warning);
   }
 
-  #warnOfNothingKnown(): void {
-    const { resembles = this.dialect } = this.#stats;
-    const names = Object.keys(this.#decoders).join(", ");
-    const cause = this.dialect
-      ? `No event of a run was found in the dialect "${this.dialect}".`
-      : "The stream is in no format that the relay knows, so it gave only unknown.* events and no run.";
-    const fix =
-      resembles === this.dialect ? `Send a whole response in one of: ${names}.` : `Set the dialect to "${resembles}".`;
-    this.warn(`${cause} ${fix}`);
+  #decodeUnexplained(): void {
+    const frame = this.#unexplained;
+    this.#unexplained = undefined;
+    if (frame) this.#decoder.decode(frame, this);
+  }
+
+  #noteFinished({ kind, runId = "" }: Draft): void {
+    this.#stats.noteFinished(runId);
+    for (const response of this.responses) if (response.runId === runId) this.#stats.noteFinished(response.responseId);
+    if (isTerminal(kind)) this.responses = this.responses.filter((response) => response.runId !== runId);
   }
 
   /** The runs that fail because the response stopped after an error. */
@@ -253,7 +291,7 @@ export class Normalizer implements DecodeContext {
     const mayGoOn = (run: RunProgress): boolean =>
       !final && (this.interleaved || Boolean(this.#decoder.canRecover?.(run, this)));
     if (owed.length || ofRuns || this.interleaved) return owed.filter((run) => !mayGoOn(run)).map(({ id }) => id);
-    return !open.some(mayGoOn) && (this.dialect || this.#detectsAll || isOnlyAnError) ? [newRunId()] : [];
+    return !open.some(mayGoOn) && (this.#detection.expectsProvider || isOnlyAnError) ? [newRunId()] : [];
   }
 
   #showDecisions(draft: Draft, decisions: Decision[]): void {
@@ -276,9 +314,15 @@ export class Normalizer implements DecodeContext {
     for (const draft of closingEvents(this.runs.open.get(runId), status, error)) this.emit(draft);
   }
 
-  /** A message's closing event repeats all its text, so it may have been skipped for its size. */
-  #completeMessages(runId: string): void {
-    const closing = closingEvents(this.runs.open.get(runId), "completed");
-    for (const draft of closing) if (draft.kind === "message.completed") this.emit(draft);
+  #complete(runId: string, data: RunData): void {
+    const run = this.runs.open.get(runId);
+    if (this.#stats.hasLoss && run?.messages.size === 0) data.reason ??= "not_understood";
+    // A message's closing event repeats all its text, so it may have been skipped for its size.
+    for (const draft of closingEvents(run, "completed")) if (draft.kind === "message.completed") this.emit(draft);
   }
+}
+
+function failureIn(draft: Draft): Failure | undefined {
+  if (draft.kind === "stream.error") return draft.data;
+  return isRunEvent(draft) || isStepEvent(draft) ? draft.data.error : undefined;
 }

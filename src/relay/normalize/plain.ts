@@ -1,6 +1,6 @@
 import { id } from "../../base/json.ts";
 import { quote } from "../../base/text.ts";
-import type { Failure } from "../../events/types.ts";
+import type { Failure, Subagent } from "../../events/types.ts";
 import { unknownKind } from "../../events/wire-names.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "./decoder.ts";
 import { withoutConfiguration, withoutSignatures } from "./scrub.ts";
@@ -33,23 +33,27 @@ export function reportNoObject({ name }: Frame, out: DecodeContext): void {
   out.emit({ kind: "stream.error", synthetic: true, data: { code: "bad_event", message } });
 }
 
+/** Passes a frame on as `unknown.<name>`. In a provider's stream, any field that is named like a signature is one. */
 export function passOn(name: string, frame: Frame, out: DecodeContext): void {
+  const exact = withExactIntegers(frame);
+  const { provider } = out;
+  const concealed = provider?.conceal && !out.dialect ? provider.conceal(exact, out) : exact.payload;
   out.emit({
     kind: unknownKind(name),
     threadId: id(frame.body.thread_id),
     runId: id(frame.body.run_id),
-    data: withoutConfiguration(withExactIntegers(frame).payload),
+    data: withoutConfiguration(provider ? withoutSignatures(concealed) : concealed),
   });
 }
 
 /** Passes on a piece of a model's turn that no event stands for. Such a piece may be signed. */
-export function passOnPart(name: string, part: unknown, out: DecodeContext): void {
-  out.emit({ kind: unknownKind(name), data: withoutConfiguration(withoutSignatures(part)) });
+export function passOnPart(name: string, part: unknown, out: DecodeContext, subagent?: Subagent): void {
+  out.emit({ kind: unknownKind(name), subagent, data: withoutConfiguration(withoutSignatures(part)) });
 }
 
 /** Warns of content that is in no message, reasoning or call. `name` is its type or field, never the content. */
 export function warnOfUnplaced(sort: string, name: unknown, out: DecodeContext): void {
-  out.warn(
+  out.warnOfLoss(
     `The dialect "${out.dialect}" has no place for the ${sort} ${quote(id(name) ?? "")}, so its content is in no message. To see the upstream's own frames, subscribe with raw=true.`,
   );
 }

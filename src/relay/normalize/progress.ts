@@ -27,6 +27,8 @@ export interface StepProgress extends ContentBuffer {
   type: string;
   messageId?: string;
   calls: Map<number, CallProgress>;
+  /** How many characters of reasoning it has had. */
+  reasoned?: number;
 }
 
 export interface CallProgress {

@@ -1,6 +1,8 @@
 import { isOfRun } from "../../events/kinds.ts";
 import type { Draft, Failure } from "../../events/types.ts";
 
+const MOST_FINISHED = 512;
+
 /** What the current upstream response has shown so far, to judge it by when it ends. */
 export class ResponseStats {
   /** Not counting signs of life, [DONE] and the caller's own notes. */
@@ -12,8 +14,10 @@ export class ResponseStats {
   others = 0;
   /** Whether an error came in the shape that providers use. */
   hasProviderError = false;
-  /** The dialect that the frames look like, if they are not read in it. */
-  resembles: string | undefined;
+  /** Content was left unread. */
+  hasLoss = false;
+  /** The ids of the latest runs that have ended or begun to wait, and of their responses. */
+  readonly finished = new Set<string>();
   /** The upstream's own error, unless its run went on after it. */
   failure: { error: Failure; runId?: string } | undefined;
 
@@ -22,6 +26,11 @@ export class ResponseStats {
     if (isOfRun(draft.kind)) this.noteContent();
     else if (draft.kind.startsWith("unknown.")) this.unknown++;
     else if (draft.kind !== "stream.done") this.others++;
+  }
+
+  noteFinished(id: string): void {
+    this.finished.add(id);
+    if (this.finished.size > MOST_FINISHED) this.finished.delete(this.finished.values().next().value ?? "");
   }
 
   noteContent(): void {

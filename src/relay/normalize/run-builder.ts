@@ -3,6 +3,7 @@ import { asksApproval } from "../../events/tool-calls.ts";
 import type { Action, Interrupt, Subagent, ToolCall, Usage } from "../../events/types.ts";
 import { Calls } from "./calls.ts";
 import type { DecodeContext } from "./decoder.ts";
+import { lacksReason } from "./finish-reasons.ts";
 import { Messages } from "./messages.ts";
 import { type Ending, type ResponseState, SUBAGENT_CHOICES } from "./response-state.ts";
 import { defined, sumUsage } from "./shapes.ts";
@@ -66,7 +67,9 @@ export class RunBuilder {
   /** Notes how the response ends. A failure stands, and so does any other ending against a later plain stop. */
   endAs(ending: Ending): void {
     const known = this.response.ending;
-    if (!known || (known.status !== "failed" && ending.status !== "completed")) this.response.ending = ending;
+    if (known && ending.status === "completed") return;
+    const explainsFailure = known && lacksReason(known) && !lacksReason(ending);
+    if (known?.status !== "failed" || explainsFailure) this.response.ending = ending;
   }
 
   /** Follows one of a response's choices through a chunk, which may have had content and a finish reason. */
@@ -116,7 +119,8 @@ export class RunBuilder {
       return;
     }
     steps.closeAll((step) => !steps.hasCall(step, (slot) => slot.waits));
-    const isApproval = toolCalls.length > 0 && toolCalls.every(asksApproval);
+    const asked = toolCalls.filter((call) => !call.held);
+    const isApproval = asked.length > 0 && asked.every(asksApproval);
     const action: Action = { type: isApproval ? "submit_tool_approval" : "submit_tool_outputs", toolCalls, interrupts };
     const reason = remembered ? undefined : "needs_new_run";
     response.waiting = true;

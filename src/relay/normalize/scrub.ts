@@ -1,4 +1,7 @@
+// What is taken out of a payload that is passed on whole, where no decoder builds the event field by field.
+
 import { isObject } from "../../base/json.ts";
+import { plainKey, withPrivateBlanked } from "./private.ts";
 
 const CONFIGURATION_KEYS = new Set([
   "instructions",
@@ -14,6 +17,7 @@ const CONFIGURATION_KEYS = new Set([
   "metadata",
   "serverurl",
   "authorization",
+  "rawevent",
 ]);
 
 /** Where providers put what proves a model's turn to be their own. */
@@ -23,12 +27,11 @@ const SIGNATURE_KEYS = new Set([
   "encryptedcontent",
   "encryptedvalue",
   "fingerprint",
+  "continuationtoken",
   "providermetadata",
 ]);
 
-const plain = (key: string): string => key.toLowerCase().replace(/[_-]/g, "");
-
-const isConnectionKey = (key: string): boolean => /connection(id|ids|list)$/.test(plain(key));
+const isConnectionKey = (key: string): boolean => /connection(id|ids|list)$/.test(plainKey(key));
 
 /** A copy without the fields and list entries that `isDropped`, at any depth. A list's entry has the key "". */
 export function without<T>(value: T, isDropped: (key: string, child: unknown) => boolean): T;
@@ -40,11 +43,11 @@ export function without(value: unknown, isDropped: (key: string, child: unknown)
   return Object.fromEntries(kept.map(([key, child]) => [key, without(child, isDropped)]));
 }
 
-/** A copy without the agent's configuration. For payloads that no dialect reads field by field. */
+/** A copy without the agent's configuration, and with its prompts blanked. */
 export const withoutConfiguration = <T>(value: T): T =>
-  without(value, (key) => CONFIGURATION_KEYS.has(plain(key)) || isConnectionKey(key));
+  without(withPrivateBlanked(value), (key) => CONFIGURATION_KEYS.has(plainKey(key)) || isConnectionKey(key));
 
-export const withoutSignatures = <T>(value: T): T => without(value, (key) => SIGNATURE_KEYS.has(plain(key)));
+export const withoutSignatures = <T>(value: T): T => without(value, (key) => SIGNATURE_KEYS.has(plainKey(key)));
 
 /** A provider may quote a tool's connection id in the error that says it is wrong. */
 export function connectionIdsIn(value: unknown): string[] {

@@ -63,7 +63,7 @@ export class RunTracker {
       if (!step) return false;
       attribute(draft, step);
       for (const call of draft.data.toolCalls) this.#extendCall(step, call);
-    } else attribute(draft, run.steps.get(draft.stepId ?? ""));
+    } else observeReasoning(run, draft);
     draft.runId = run.id;
     draft.threadId ??= run.threadId;
     return true;
@@ -88,7 +88,7 @@ export class RunTracker {
     } else if (draft.kind === "stream.done") run.parked = run.status === "requires_action";
     else if (draft.kind.startsWith("step.") && draft.stepId) this.#observeStep(run, draft.stepId, draft);
     else if (draft.kind.startsWith("message.") && draft.messageId) this.#observeMessage(run, draft.messageId, draft);
-    else if (draft.kind === "reasoning.delta") attribute(draft, run.steps.get(draft.stepId ?? ""));
+    else if (draft.kind === "reasoning.delta") observeReasoning(run, draft);
   }
 
   #ownerOf({ runId, stepId = "", messageId = "" }: Ids): RunProgress | undefined {
@@ -175,6 +175,13 @@ export class RunTracker {
 function attribute(draft: Draft, content: ContentBuffer | undefined): void {
   if (content?.subagent) draft.subagent = content.subagent;
   else if (content && draft.subagent) content.subagent = draft.subagent;
+}
+
+function observeReasoning(run: RunProgress, draft: Draft & { kind: "reasoning.delta" }): void {
+  const step = run.steps.get(draft.stepId ?? "");
+  if (!step) return;
+  attribute(draft, step);
+  step.reasoned = (step.reasoned ?? 0) + draft.data.text.length;
 }
 
 function messageOf(run: RunProgress, messageId: string): MessageProgress {

@@ -10,7 +10,11 @@ import type { Call, Upstream } from "../upstream/upstream.ts";
 import type { Sdk } from "./sdk.ts";
 
 /** A request whose body the relay can read. */
-export type JsonCall = Call & { body: Json };
+export type JsonCall = Call & {
+  body: Json;
+  /** What the next `submit` gets as the request, if not this body. */
+  kept?: Json;
+};
 
 export type EventStream = ReadableStream<Uint8Array> | null;
 
@@ -51,8 +55,8 @@ export interface Protocol {
 
   // Reading a caller's request
 
-  /** Whether a request can only be for this API. It is asked when the upstream has no dialect. */
-  recognises?(call: JsonCall): boolean;
+  /** Whether a request can only be for this API. It is asked when the upstream's `dialect` is `auto` or absent. */
+  recognises?(call: JsonCall, dialect: string | undefined): boolean;
   /** Whether a request that it recognises asks for a stream. By default, `stream: true` in its body does. */
   isStreamed?(call: JsonCall): boolean;
   /** The conversation in a body, oldest entry first, each with a `role` and its `content` or `parts`. */

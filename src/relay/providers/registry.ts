@@ -1,6 +1,7 @@
 // The only list of providers. A stream without a dialect is offered to their decoders in this order.
 
-import { AUTO, Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
+import { AUTO } from "../normalize/detection.ts";
+import { Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
 import { a2a } from "./a2a/protocol.ts";
 import { agUi } from "./ag-ui/protocol.ts";
 import { aiSdk } from "./ai-sdk/protocol.ts";

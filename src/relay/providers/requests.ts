@@ -7,7 +7,9 @@ import { PROTOCOLS } from "./registry.ts";
 
 /** The protocol of the named dialect, or else the one that recognises the request. */
 export function protocolFor(call: JsonCall, dialect?: string): Protocol | undefined {
-  return lookup(PROTOCOLS, dialect) ?? Object.values(PROTOCOLS).find((protocol) => protocol.recognises?.(call));
+  return (
+    lookup(PROTOCOLS, dialect) ?? Object.values(PROTOCOLS).find((protocol) => protocol.recognises?.(call, dialect))
+  );
 }
 
 /** Most APIs have a `stream` field, so one that the relay does not know gets it too. */

@@ -20,6 +20,8 @@ export interface ReadResult {
   /** The source ended inside an event. */
   torn: boolean;
   malformed: boolean;
+  /** For a body that is JSON and not SSE: what it is, and how to get SSE. */
+  advice?: string;
 }
 
 /** Reports a wait that lasts too long. One timer serves many waits, since setting one costs more than reading a chunk. */
@@ -93,7 +95,7 @@ export async function readBody(body: ReadableStream<Uint8Array> | null, reading:
       await reading.pace();
     }
     const torn = !cut && (reading.trustsLastEvent?.() ?? true) && frames.end();
-    return { cut, torn, malformed: frames.malformed };
+    return { cut, torn, malformed: frames.malformed, advice: frames.format.advice };
   } finally {
     silence.close();
     reading.signal.removeEventListener("abort", onAbort);

@@ -1,13 +1,13 @@
 import { id, int, isObject, type Json, list, lookup, str } from "../../../base/json.ts";
-import type { Interrupt, Usage } from "../../../events/types.ts";
-import { appKind } from "../../../events/wire-names.ts";
+import type { Interrupt, Subagent, Usage } from "../../../events/types.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { builderOf, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";
+import { isInstructing } from "../../normalize/private.ts";
 import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
-import { without } from "../../normalize/scrub.ts";
 import { asText, defined, sumUsage } from "../../normalize/shapes.ts";
+import { conceal, passOn, withoutPrompts } from "./passing-on.ts";
 
 const TELLING_TYPE =
   /^(RUN_(STARTED|FINISHED|ERROR)|(TEXT_MESSAGE|TOOL_CALL|REASONING)_[A-Z_]+|(STATE|MESSAGES)_(SNAPSHOT|DELTA))$/;
@@ -15,16 +15,7 @@ const TELLING_TYPE =
 /** Events that only mark where reasoning begins or ends, or sign it. */
 const MARKS = /^(REASONING|THINKING)_(\w*(START|END)|ENCRYPTED_VALUE)$/;
 
-/** The events that become `app.<name>`, each with its field that holds the application's JSON. */
-const APP_FIELD_BY_TYPE: Record<string, string> = { CUSTOM: "value", STATE_SNAPSHOT: "snapshot", STATE_DELTA: "delta" };
-
 const MOST_ROLES = 256;
-
-const isInstructing = (role: unknown): boolean => role === "system" || role === "developer";
-
-/** Agents keep their whole history in their state and in snapshots. LangGraph gives a message's role as its `type`. */
-const isInstruction = (value: unknown): boolean =>
-  isObject(value) && "content" in value && (isInstructing(value.role) || isInstructing(value.type));
 
 /** What is stored of a response. */
 interface AgUiState {
@@ -50,7 +41,7 @@ const reason: EventReader = (event, builder) => {
   const state = stateOf(builder);
   if (event.messageId && event.messageId !== state.reasoningId) state.reasoningParts++;
   state.reasoningId = event.messageId ?? state.reasoningId;
-  builder.reason(0, state.reasoningParts, str(event.delta));
+  builder.reason(choiceOf(event, builder), state.reasoningParts, str(event.delta));
 };
 
 const READERS: Record<string, EventReader> = {
@@ -58,16 +49,18 @@ const READERS: Record<string, EventReader> = {
   RUN_FINISHED: (_, builder, frame) => finish(withExactIntegers(frame).body, builder),
 
   TEXT_MESSAGE_START(event, builder, frame) {
-    startMessage(id(event.messageId), event.role, true, builder);
+    startMessage(id(event.messageId), event, true, builder);
     write(id(event.messageId), undefined, builder, frame);
   },
   TEXT_MESSAGE_CONTENT: (event, builder, frame) => write(id(event.messageId), event.delta, builder, frame),
   TEXT_MESSAGE_END: (event, { messages }) => messages.close(id(event.messageId) ?? ""),
   TEXT_MESSAGE_CHUNK(event, builder, frame) {
-    const { response } = builder;
-    ownOf(response).chunkId = id(event.messageId) ?? ownOf(response).chunkId;
-    if (event.messageId) startMessage(ownOf(response).chunkId, event.role, false, builder);
-    write(ownOf(response).chunkId, event.delta, builder, frame);
+    const own = ownOf(builder.response);
+    const given = id(event.messageId);
+    if (given) startMessage(given, event, false, builder);
+    if (given && !event.subagentRunId) own.chunkId = given;
+    // Without an id, a sub-agent's chunk goes to the message that it has open.
+    write(event.subagentRunId ? given : own.chunkId, event.delta, builder, frame);
   },
 
   REASONING_MESSAGE_CONTENT: reason,
@@ -97,23 +90,33 @@ const READERS: Record<string, EventReader> = {
 
 export const decoder: Decoder = {
   optIn: true,
+  conceal,
   recognises: ({ body }) => TELLING_TYPE.test(str(body.type) ?? ""),
 
   decode(frame, out) {
     const { body } = frame;
     const type = str(body.type) ?? "";
     const read = lookup(READERS, type);
-    const appField = read ? undefined : lookup(APP_FIELD_BY_TYPE, type);
-    if (read) read(body, builderFor(body, out), frame);
-    else if (appField) {
-      const data = without(withExactIntegers(frame).body[appField] ?? null, (_key, value) => isInstruction(value));
-      out.emit({ kind: appKind(id(body.name) ?? type), data: isInstruction(data) ? null : data });
-    } else if (type === "RUN_ERROR") fail({ code: body.code, message: body.message }, ownerOf(body, out), out);
+    if (read && !isLate(body, out)) read(body, builderFor(body, out), frame);
+    else if (type === "RUN_ERROR") fail({ code: body.code, message: body.message }, ownerOf(body, out), out);
     else if (!type.startsWith("SUBAGENT") && isError(frame)) fail(frame.payload, streaming(out), out);
-    else if (frame.payload !== DONE && !MARKS.test(type)) passOn(frame, out);
+    else if (frame.payload !== DONE && !MARKS.test(type)) {
+      const builder = ownerOf(body, out);
+      if (builder && type.startsWith("SUBAGENT")) followSubagent(body, builder);
+      passOn(frame, out, subagentOf(body, builder));
+    }
     if (type === "MESSAGES_SNAPSHOT") noteSnapshot(list(body.messages).at(-1), streaming(out));
   },
 };
+
+/** Whether an event comes after the end of its run. Only `RUN_STARTED` begins another then. */
+function isLate({ type, runId }: Json, out: DecodeContext): boolean {
+  if (type === "RUN_STARTED" || !out.hasFinished()) return false;
+  const responseId = id(runId);
+  if (responseId && out.hasFinished(responseId))
+    return !streaming(out, (response) => response.responseId === responseId);
+  return !streaming(out);
+}
 
 function builderFor(event: Json, out: DecodeContext): RunBuilder {
   const current = ownerOf(event, out);
@@ -140,20 +143,17 @@ function ownerOf({ runId, messageId, toolCallId }: Json, out: DecodeContext): Ru
   return streaming(out, holds) ?? streaming(out);
 }
 
-function startMessage(
-  messageId: string | undefined,
-  role: unknown,
-  held: boolean,
-  { response, messages }: RunBuilder,
-): void {
+function startMessage(messageId: string | undefined, event: Json, held: boolean, builder: RunBuilder): void {
   if (!messageId) return;
+  const { response, messages } = builder;
+  const { role } = event;
   const isKnown = ownOf(response).roles?.some(([known]) => known === messageId);
   if (!id(role) || role === "assistant") {
     // Only the first chunk of a message has to name its role.
     if (isKnown && (held || role))
       ownOf(response).roles = ownOf(response).roles?.filter(([known]) => known !== messageId);
     else if (isKnown) return;
-    messages.announce(messageId, { messageId, held });
+    messages.announce(messageId, { messageId, held, choiceIndex: choiceOf(event, builder) });
   } else if (!isKnown)
     ownOf(response).roles = [...(ownOf(response).roles ?? []).slice(-MOST_ROLES), [messageId, id(role) ?? ""]];
 }
@@ -162,22 +162,25 @@ function startMessage(
 function write(messageId: string | undefined, text: unknown, builder: RunBuilder, frame: Frame): void {
   const role = ownOf(builder.response).roles?.find(([known]) => known === messageId)?.[1];
   if (role === undefined) {
-    builder.messages.write(0, { index: 0, text: str(text) }, messageId);
-    if (text) stateOf(builder).hasSpoken = true;
+    const choiceIndex = choiceOf(frame.body, builder);
+    builder.messages.write(choiceIndex, { index: 0, text: str(text) }, messageId);
+    if (text && choiceIndex === 0) stateOf(builder).hasSpoken = true;
   } else if (!isInstructing(role)) passOn(frame, builder.out);
 }
 
 /** A continuation may announce an interrupted call again. Any other call with a used id is a new one. */
-function startCall(event: Json, { calls }: RunBuilder): CallSlot {
+function startCall(event: Json, builder: RunBuilder): CallSlot {
+  const { calls } = builder;
   const known = calls.withId(id(event.toolCallId));
   if (known && !known.hasOutput && (!calls.isEarlier(known) || known.needsApproval)) return known;
   const call = { id: id(event.toolCallId), type: "function", name: id(event.toolCallName), arguments: "" };
-  return calls.start(0, "", call, true);
+  return calls.start(choiceOf(event, builder), "", call, true);
 }
 
 function noteSnapshot(last: Json | undefined, builder: RunBuilder | undefined): void {
   if (!builder) return;
-  const isNew = last?.role === "assistant" && !builder.steps.run?.messages.has(id(last.id) ?? "");
+  const isNew =
+    last?.role === "assistant" && !last.subagentRunId && !builder.steps.run?.messages.has(id(last.id) ?? "");
   stateOf(builder).snapshotText = isNew ? str(last.content) : undefined;
 }
 
@@ -188,7 +191,7 @@ function finish({ outcome: given, usage, result }: Json, builder: RunBuilder): v
   // An agent that does not stream tells its answer only in a snapshot.
   if (!hasSpoken) builder.messages.write(0, { index: 0, text: snapshotText });
   if (result !== undefined && result !== null)
-    passOnPart("RUN_FINISHED", redacted({ type: "RUN_FINISHED", result }), out);
+    passOnPart("RUN_FINISHED", withoutPrompts({ type: "RUN_FINISHED", result }), out);
 
   const pending = outcome.pendingToolCallIds;
   for (const slot of response.calls) if (Array.isArray(pending) && !pending.includes(slot.id)) calls.resolve(slot);
@@ -227,15 +230,19 @@ function fail(cause: unknown, builder: RunBuilder | undefined, out: DecodeContex
   if (builder) reportDone(out);
 }
 
-const redacted = <T>(value: T): T =>
-  without(value, (key, child) => key === "rawEvent" || key === "input" || isInstruction(child));
+/** The sub-agent that an event names. One that has not been announced is known by its id alone. */
+function subagentOf({ subagentRunId }: Json, builder: RunBuilder | undefined): Subagent | undefined {
+  const subagentId = id(subagentRunId);
+  if (!subagentId) return undefined;
+  return builder?.response.subagents?.find((known) => known.id === subagentId) ?? { id: subagentId };
+}
 
-/** A `RAW` event is the framework's own and may quote its prompts, so only subscribers with `raw` get that. */
-function passOn(frame: Frame, out: DecodeContext): void {
-  const { type, source } = frame.body;
-  passOnPart(
-    str(type) ?? frame.name,
-    type === "RAW" ? defined({ type, source: id(source) }) : redacted(withExactIntegers(frame).payload),
-    out,
-  );
+const choiceOf = (event: Json, builder: RunBuilder): number => builder.choiceOf(subagentOf(event, builder));
+
+function followSubagent(event: Json, builder: RunBuilder): void {
+  const subagent = subagentOf(event, builder);
+  if (!subagent) return;
+  if (event.type === "SUBAGENT_STARTED") {
+    builder.choiceOf(defined({ ...subagent, name: id(event.name), toolCallId: id(event.parentToolCallId) }));
+  } else builder.steps.closeChoice(builder.choiceOf(subagent));
 }

@@ -7,6 +7,7 @@ import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers }
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOnPart, reportDone, reportError } from "../../normalize/plain.ts";
+import { withPrivateBlanked } from "../../normalize/private.ts";
 import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, defined, fileAt, readCitation } from "../../normalize/shapes.ts";
@@ -15,6 +16,11 @@ import { asText, defined, fileAt, readCitation } from "../../normalize/shapes.ts
 const TELLING_TYPE =
   /^(start-step|(text|reasoning)-(start|delta)|tool-(input|output|approval)-[a-z]+|source-(url|document))$/;
 const START_FIELDS = ["type", "messageId", "messageMetadata"];
+
+const OPENING_TYPE = /^(start|start-step|(text|reasoning|tool-input)-start|tool-input-available)$/;
+
+const FULL_STREAM =
+  "The stream looks like the fullStream of the AI SDK or of Mastra, so its content was passed on as unknown.* events and is in no message. Send the UI message stream: toUIMessageStream() in the AI SDK, or toAISdkStream() from @mastra/ai-sdk.";
 
 const RESET =
   "The stream took a step back with reset-step. Events cannot be taken back, so that step's content stays, closed as cancelled. Subscribers can drop it when they get unknown.reset-step.";
@@ -125,13 +131,13 @@ export const decoder: Decoder = {
   decode(frame, out) {
     const type = str(frame.body.type);
     const read = lookup(READERS, type);
-    if (read) read(frame.body, builderFor(frame.body, out), frame);
+    if (isFullStream(frame.body)) passOnFullStream(frame, out);
+    else if (read && !isLate(type, out)) read(frame.body, builderFor(frame.body, out), frame);
     else if (type?.startsWith("data-")) {
-      out.emit({ kind: appKind(type.slice("data-".length)), data: withExactIntegers(frame).body.data ?? null });
-    } else if (isError(frame)) {
-      const error = reportError(frame.payload, out);
-      streaming(out)?.endAs({ status: "failed", error });
-    } else if (frame.payload !== DONE) passOn(frame, out);
+      const data = withPrivateBlanked(withExactIntegers(frame).body.data ?? null, false);
+      out.emit({ kind: appKind(type.slice("data-".length)), data });
+    } else if (isError(frame)) fail(frame, out);
+    else if (frame.payload !== DONE) passOn(frame, out);
 
     // Chunks may follow `finish`, and a stream that an app writes by hand has none. A feed may lack [DONE].
     const isOver = frame.payload === DONE || (out.interleaved && (type === "finish" || type === "abort"));
@@ -141,9 +147,40 @@ export const decoder: Decoder = {
 
   end(out) {
     const builder = streaming(out);
-    if (builder?.hasEnding) builder.finish();
+    // Mastra's stream stops at a request for approval, without `finish`.
+    const asks = builder?.response.calls.some((slot) => slot.waits && slot.needsApproval);
+    if (builder && (builder.hasEnding || (asks && !isMidPart(builder.response)))) builder.finish();
   },
 };
+
+/** Only a chunk that begins something can begin a second generation after the first has ended. */
+function isLate(type: string | undefined, out: DecodeContext): boolean {
+  return out.hasFinished() && !streaming(out) && !OPENING_TYPE.test(type ?? "");
+}
+
+function fail(frame: Frame, out: DecodeContext): void {
+  const error = reportError(frame.payload, out);
+  streaming(out)?.endAs({ status: "failed", error });
+}
+
+/** `fullStream` has the same types with other fields, and Mastra's has its fields under `payload`. */
+function isFullStream(chunk: Json): boolean {
+  const { type, payload, delta, toolCallId } = chunk;
+  if (type === "text-delta" || type === "reasoning-delta") return typeof delta !== "string";
+  if (type === "tool-input-start" || type === "tool-input-delta") return toolCallId === undefined;
+  return type === "tool-call" || type === "tool-result" || (payload !== undefined && "runId" in chunk);
+}
+
+/** Its content is passed on unread, within a run that still begins and ends with it. */
+function passOnFullStream(frame: Frame, out: DecodeContext): void {
+  const { type, payload } = frame.body;
+  const builder = isLate(str(type), out) ? undefined : builderFor({}, out);
+  out.warnOfLoss(FULL_STREAM);
+  if (type === "error") fail({ ...frame, payload: payload ?? frame.payload }, out);
+  else passOn(frame, out);
+  if (type === "finish") builder?.endAs({ status: "completed" });
+  if (type === "abort") builder?.endAs({ status: "cancelled" });
+}
 
 function builderFor(chunk: Json, out: DecodeContext): RunBuilder {
   const current = streaming(out);

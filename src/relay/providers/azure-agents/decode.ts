@@ -4,7 +4,8 @@ import type { Action, Draft, Failure, ToolCall } from "../../../events/types.ts"
 import { KIND_BY_WIRE_NAME } from "../../../events/wire-names.ts";
 import { type DecodeContext, type Decoder, withExactIntegers } from "../../normalize/decoder.ts";
 import { SPLICED } from "../../normalize/open-responses.ts";
-import { plain, reportDone, reportNoObject, warnOfUnplaced } from "../../normalize/plain.ts";
+import { passOn, plain, reportDone, reportNoObject, warnOfUnplaced } from "../../normalize/plain.ts";
+import { callsSoFar } from "../../normalize/progress.ts";
 import { connectionIdsIn } from "../../normalize/scrub.ts";
 import {
   defined,
@@ -25,17 +26,39 @@ export const decoder: Decoder = {
     else if (kind === "stream.done") reportDone(out);
     else if (frame.payload !== frame.body) reportNoObject(frame, out);
     else if (kind === "message.delta") writeDelta(frame.body, out);
+    else if (isLate(kind, frame.body, out)) passOn(frame.name, frame, out);
     else {
       if (kind.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
       const draft = readEvent(kind, withExactIntegers(frame).body);
       if (kind === "run.created" && !out.interleaved) failReplacedRun(draft, out);
       if (draft.kind === "run.failed" && out.failure) draft.data.error ??= out.failure;
+      if (draft.kind === "step.delta") placeCalls(draft, frame.body, out);
       out.emit(draft);
     }
   },
 
+  failsWithoutReason: ({ name, body }) => name === "thread.run.failed" && !body.last_error,
+
   canRecover: () => true,
 };
+
+/** Whether a run event comes after its run's end, which it must not undo. */
+function isLate(kind: string, run: Json, out: DecodeContext): boolean {
+  const runId = id(run.id) ?? "";
+  return kind.startsWith("run.") && kind !== "run.created" && out.runs.hasEnded(runId) && !out.runs.open.has(runId);
+}
+
+/** A fragment without an `index` belongs to the call with its id. A new id begins a call, and none goes on with the last. */
+function placeCalls(draft: Draft & { kind: "step.delta" }, body: Json, out: DecodeContext): void {
+  const given = list(obj(obj(body.delta).step_details).tool_calls);
+  if (given.every(({ index }) => index !== undefined)) return;
+  const ids = callsSoFar(out.runs.current?.steps.get(draft.stepId ?? "")).map((call) => call.id);
+  for (const [position, call] of draft.data.toolCalls.entries()) {
+    if (given[position]?.index !== undefined) continue;
+    if (call.id && !ids.includes(call.id)) ids.push(call.id);
+    call.index = call.id ? ids.indexOf(call.id) : Math.max(position, ids.length - 1);
+  }
+}
 
 function writeDelta(body: Json, out: DecodeContext): void {
   const { content } = obj(body.delta);

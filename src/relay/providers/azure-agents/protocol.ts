@@ -30,14 +30,21 @@ export const azureAgents: Protocol = {
       list(body.tool_approvals).map((entry) => [entry.tool_call_id, entry.approve]),
     ),
 
-  submit(open, { outputs, approvals }) {
+  keepsRequest: (body) => body.tool_resources !== undefined,
+
+  submit(open, { outputs, approvals }, { tool_resources }) {
     const body = {
       tool_outputs: nonEmpty(
         outputs.map(({ toolCallId, output }) => ({ tool_call_id: toolCallId, output: asText(output) ?? "null" })),
       ),
-      tool_approvals: nonEmpty(approvals.map(({ toolCallId, approve }) => ({ tool_call_id: toolCallId, approve }))),
+      tool_approvals: nonEmpty(
+        approvals.map(({ toolCallId, approve }) => {
+          const headers = approve ? mcpHeadersFor(toolCallId, open, tool_resources) : undefined;
+          return { tool_call_id: toolCallId, approve, headers };
+        }),
+      ),
     };
-    return { method: "POST", url: runUrl(open, "submit_tool_outputs"), body };
+    return { method: "POST", url: runUrl(open, "submit_tool_outputs"), body, kept: { tool_resources } };
   },
 
   cancel: (open) => (open.run.threadId ? { method: "POST", url: runUrl(open, "cancel") } : undefined),
@@ -75,6 +82,12 @@ async function sendUnblocked(call: JsonCall, { upstream, signal, lastRunId }: Se
     if (tries === 1) await atMost(CANCEL_MS, upstream.json(cancel, signal));
     else await sleep(1000);
   }
+}
+
+/** An approved call goes to its MCP server with the approval's headers, and not with those that the run was given. */
+function mcpHeadersFor(toolCallId: string, { run }: OpenRun, resources: unknown): unknown {
+  const label = run.action?.toolCalls.find((call) => call.id === toolCallId)?.details?.server_label;
+  return list(obj(resources).mcp).find((server) => server.server_label === label)?.headers;
 }
 
 function threadUrl({ upstream, url, run }: OpenRun, ...segments: string[]): URL {

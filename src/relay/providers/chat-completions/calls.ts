@@ -1,7 +1,6 @@
 // Which call a fragment of a chat completion belongs to. Providers leave out, reuse and change `index` and `id`.
 
 import { id, int, isObject, type Json, list, lookup, obj } from "../../../base/json.ts";
-import { isWholeObject } from "../../normalize/arguments.ts";
 import type { Calls } from "../../normalize/calls.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
@@ -10,12 +9,15 @@ import { asText, readDetails } from "../../normalize/shapes.ts";
 import type { ChatReply } from "./reply.ts";
 
 interface Fragment {
-  /** The lane, and the `index` if there is one. */
+  /** The choice, and the `index` if there is one. */
   key: string;
   id?: string;
   name?: string;
   arguments?: string;
 }
+
+/** The calls without an id whose name has come again after their arguments were whole. */
+const namedAgain = new WeakSet<CallSlot>();
 
 const entriesOf = (delta: Json): Json[] =>
   isObject(delta.function_call) ? [{ function: delta.function_call }] : list(delta.tool_calls);
@@ -44,6 +46,12 @@ export function readCalls(choiceIndex: number, delta: Json, builder: RunBuilder,
     };
     const { key, ...call } = fragment;
     let slot = findCall(fragment, `${choiceIndex}/`, builder);
+    // Only its arguments tell that a call without id or index has begun, if it is for the same tool as the one before.
+    const isSecondCall = slot && text?.[0] === "{" && namedAgain.has(slot);
+    if (slot && isSecondCall) {
+      call.name = calls.nameOf(slot);
+      slot = undefined;
+    }
     if (slot) extend(slot, fragment, calls);
     else if (call.id || call.name || text) {
       const type = entry.custom && !entry.function ? "custom" : (id(entry.type) ?? "function");
@@ -66,40 +74,55 @@ const detailsOf = ({ name: _name, arguments: _arguments, input: _input, ...rest 
 function extend(slot: CallSlot, fragment: Fragment, calls: Calls): void {
   const newId = slot.id ? undefined : fragment.id;
   const newName = fragment.name === calls.nameOf(slot) ? undefined : fragment.name;
+  if (fragment.name && !slot.id && calls.hasWholeArguments(slot)) namedAgain.add(slot);
   if (newId || newName) calls.extend(slot, { id: newId, name: newName });
   calls.append(slot, fragment.arguments);
 }
 
-/** The call that a fragment continues, or none if it begins one. */
-function findCall(fragment: Fragment, choiceIndex: string, { response, calls }: RunBuilder): CallSlot | undefined {
+/** The call that a fragment continues, or none if it begins one. `prefix` begins the keys of its choice's calls. */
+function findCall(fragment: Fragment, prefix: string, { response, calls }: RunBuilder): CallSlot | undefined {
   const { key, id: callId, name, arguments: piece = "" } = fragment;
   const find = (match: (slot: CallSlot) => boolean): CallSlot | undefined =>
-    response.calls.findLast((slot) => slot.key.startsWith(choiceIndex) && match(slot));
-  const hasIndex = key !== choiceIndex;
+    response.calls.findLast((slot) => slot.key.startsWith(prefix) && match(slot));
+  const hasIndex = key !== prefix;
   const atIndex = find((slot) => !hasIndex || slot.key === key);
-  const isWhole = (slot: CallSlot): boolean => isWholeObject(calls.argumentsOf(slot));
-  const isOtherTool = (slot: CallSlot): boolean => Boolean(name && name !== (calls.nameOf(slot) ?? name));
 
-  if (callId && atIndex?.id === callId) return isOtherTool(atIndex) && isWhole(atIndex) ? undefined : atIndex;
+  if (callId && atIndex?.id === callId) {
+    return isOtherTool(fragment, atIndex, calls) && calls.hasWholeArguments(atIndex) ? undefined : atIndex;
+  }
   const withId = callId ? find((slot) => slot.id === callId) : undefined;
-  // Parallel calls may share an id, and then a name under a new index begins the next.
-  if (withId) return name && !atIndex && (isOtherTool(withId) || isWhole(withId) || !piece) ? undefined : withId;
-  if (!name) {
-    const isTaken = atIndex && !(piece[0] === "{" && isWhole(atIndex));
-    if (isTaken || (callId && !atIndex)) return atIndex;
-    // Under a wrong index, arguments go to a call that has none yet, or else to the latest.
-    const slot = find((slot) => !calls.argumentsOf(slot)) ?? atIndex ?? find(() => true);
-    if (slot && hasIndex && !callId) slot.key = key;
-    return slot;
+  if (withId) {
+    // Parallel calls may share an id, and then a name under a new index begins the next.
+    const isAnother = isOtherTool(fragment, withId, calls) || calls.hasWholeArguments(withId) || !piece;
+    return name && !atIndex && isAnother ? undefined : withId;
   }
-  if (!atIndex) return undefined;
-  if (callId && atIndex.id) {
+  if (name) return atIndex && continuesByName(fragment, atIndex, calls) ? atIndex : undefined;
+  if (atIndex && !beginsAfter(fragment, atIndex, calls)) return atIndex;
+  if (callId) return undefined;
+  // Under a wrong index, arguments go to a call that has none yet, or else to the latest.
+  const slot = find((slot) => !calls.hasArguments(slot)) ?? atIndex ?? find(() => true);
+  if (slot && hasIndex) slot.key = key;
+  return slot;
+}
+
+const isOtherTool = ({ name }: Fragment, slot: CallSlot, calls: Calls): boolean =>
+  name !== undefined && name !== (calls.nameOf(slot) ?? name);
+
+/** Whether the fragment opens an object when the call already has a whole one. */
+const beginsAfter = (fragment: Fragment, slot: CallSlot, calls: Calls): boolean =>
+  fragment.arguments?.[0] === "{" && calls.hasWholeArguments(slot);
+
+/** Whether a fragment with a name, and without a known id, continues the call at its index. */
+function continuesByName(fragment: Fragment, slot: CallSlot, calls: Calls): boolean {
+  const { id: callId, arguments: piece = "" } = fragment;
+  const isOther = isOtherTool(fragment, slot, calls);
+  if (callId && slot.id) {
     // Some providers number every call 0, so that only a new id tells them apart. Others give each fragment a new id.
-    const goesOn = piece && piece[0] !== "{" && calls.argumentsOf(atIndex) && !isWhole(atIndex);
-    return goesOn && !isOtherTool(atIndex) ? atIndex : undefined;
+    const isUnfinished = calls.hasArguments(slot) && !calls.hasWholeArguments(slot);
+    return isUnfinished && !isOther && piece !== "" && piece[0] !== "{";
   }
-  if (isOtherTool(atIndex)) return atIndex.id && !calls.argumentsOf(atIndex) ? atIndex : undefined;
-  return !atIndex.id && piece[0] === "{" && isWhole(atIndex) ? undefined : atIndex;
+  if (isOther) return slot.id !== undefined && !calls.hasArguments(slot);
+  return slot.id !== undefined || !beginsAfter(fragment, slot, calls);
 }
 
 /** Groq reports each tool that it runs itself twice: when it starts, and with its output. */

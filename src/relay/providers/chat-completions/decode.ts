@@ -4,7 +4,7 @@ import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers }
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
 import { isError, passOn, reportDone, reportError, warnOfUnplaced } from "../../normalize/plain.ts";
-import type { Ending } from "../../normalize/response-state.ts";
+import type { Ending, ResponseState } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { isUnreadPart, joinContent, nonEmpty, readCitation, readContent, readUsage } from "../../normalize/shapes.ts";
 import { hasObjectArguments, readCalls, readExecutedTools } from "./calls.ts";
@@ -37,6 +37,7 @@ export const decoder: Decoder = {
     }
     const isChunk = Array.isArray(frame.body.choices);
     const choices = list(frame.body.choices);
+    if (isChunk && isLate(frame.body, choices, out)) return passOn(frame.name, frame, out);
     const builder = isChunk ? builderFor(frame.body, choices, out) : streaming(out);
     if (builder && (isChunk || frame.body.usage)) readChunk(frame, choices, builder);
     const error = errorIn(frame, choices);
@@ -61,6 +62,18 @@ function errorIn(frame: Frame, choices: Json[]): unknown {
   if (isObject(groq) && groq.error) return groq;
   if (isObject(status) && status.status_code) return { code: status.status_code, message: status.status_msg };
   return choices.find((choice) => choice.error);
+}
+
+/** Whether a chunk comes after the end of its completion. The same completion can also be sent again from its start. */
+function isLate(chunk: Json, choices: Json[], out: DecodeContext): boolean {
+  if (!out.hasFinished()) return false;
+  const responseId = id(chunk.id);
+  const isOwn = (response: ResponseState): boolean => !out.interleaved || response.responseId === responseId;
+  if (streaming(out, isOwn) || choices.length === 0) return false;
+  const { role, content } = obj(choices[0]?.delta);
+  const isClosing = Boolean(chunk.usage || choices[0]?.finish_reason);
+  if (responseId && out.hasFinished(responseId)) return !role || (isClosing && !content);
+  return isClosing && Object.keys(obj(choices[0]?.delta ?? choices[0]?.message)).length === 0 && !choices[0]?.text;
 }
 
 function builderFor(chunk: Json, choices: Json[], out: DecodeContext): RunBuilder | undefined {

@@ -3,12 +3,13 @@ import type { ToolCall } from "../../../events/types.ts";
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
-import { defined } from "../../normalize/shapes.ts";
+import { defined, nonEmpty } from "../../normalize/shapes.ts";
 
 interface AssistantMessage {
   content: string;
   reasoning_content?: string;
   reasoning_details?: Json[];
+  thinking_blocks?: Json[];
   extra_content?: unknown;
 }
 
@@ -20,8 +21,8 @@ export class ChatReply {
 
   add(choiceIndex: number, delta: Json, text = ""): void {
     const reasoning = str(delta.reasoning_content);
-    const { reasoning_details: details, extra_content: extra } = delta;
-    const extraChars = details || extra ? JSON.stringify([details, extra]).length : 0;
+    const { reasoning_details: details, thinking_blocks: blocks, extra_content: extra } = delta;
+    const extraChars = details || blocks || extra ? JSON.stringify([details, blocks, extra]).length : 0;
     if (!this.#budget.allows(text.length + (reasoning?.length ?? 0) + extraChars)) return;
     let message = this.#messages.get(choiceIndex);
     if (!message) {
@@ -31,6 +32,10 @@ export class ChatReply {
     message.content += text;
     if (reasoning !== undefined) message.reasoning_content = (message.reasoning_content ?? "") + reasoning;
     if (isObject(extra)) message.extra_content = extra;
+    for (const block of list(blocks)) {
+      message.thinking_blocks ??= [];
+      addThinking(message.thinking_blocks, block);
+    }
     if (!details) return;
     message.reasoning_details ??= [];
     for (const detail of list(details)) addDetail(message.reasoning_details, detail);
@@ -48,7 +53,10 @@ export class ChatReply {
       const fields = type === "custom" ? { custom: { name, input } } : { function: { name, arguments: input || "{}" } };
       return defined({ id, type, ...fields, extra_content: slots[at] && this.#signatures.get(slots[at]) });
     });
-    const reply = { role: "assistant", ...message, content: message?.content || null, tool_calls: toolCalls };
+    // The provider refuses thinking that it has not signed.
+    const signed = nonEmpty(message?.thinking_blocks?.filter((block) => block.signature || block.data) ?? []);
+    const content = message?.content || null;
+    const reply = defined({ role: "assistant", ...message, content, thinking_blocks: signed, tool_calls: toolCalls });
     return this.#budget.ifWhole(reply, out);
   }
 }
@@ -70,4 +78,17 @@ function addDetail(details: Json[], detail: Json): void {
   }
   last[field] = (str(last[field]) ?? "") + (str(detail[field]) ?? "");
   for (const key of ["signature", "format", "id"]) if (detail[key] && !last[key]) last[key] = detail[key];
+}
+
+/** A block's text comes in fragments. Its signature comes last, alone or with all the text again. */
+function addThinking(blocks: Json[], fragment: Json): void {
+  const open = blocks.at(-1);
+  if (open?.type !== "thinking" || open.signature || fragment.type !== "thinking") {
+    blocks.push({ ...fragment });
+    return;
+  }
+  const earlier = str(open.thinking) ?? "";
+  const text = str(fragment.thinking) ?? "";
+  const repeats = fragment.signature && text.startsWith(earlier);
+  Object.assign(open, fragment, { thinking: repeats ? text : earlier + text });
 }

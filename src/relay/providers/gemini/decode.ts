@@ -67,6 +67,7 @@ export const decoder: Decoder = {
   recognises: isChunk,
 
   decode(frame, out) {
+    if (isLate(frame.body, out)) return passOn(frame.name, frame, out);
     const builder = isChunk(frame) ? builderFor(frame.body, out) : streaming(out);
     if (builder && isChunk(frame)) readChunk(frame, builder);
     if (isError(frame)) {
@@ -82,6 +83,13 @@ export const decoder: Decoder = {
     for (const builder of allStreaming(out)) if (builder.hasEnding) finish(builder);
   },
 };
+
+/** Whether a chunk comes after the end of its response. */
+function isLate(chunk: Json, out: DecodeContext): boolean {
+  const responseId = out.hasFinished() ? id(chunk.responseId) : undefined;
+  if (!responseId || !out.hasFinished(responseId)) return false;
+  return !streaming(out, (response) => response.responseId === responseId);
+}
 
 function builderFor(chunk: Json, out: DecodeContext): RunBuilder | undefined {
   const responseId = id(chunk.responseId);

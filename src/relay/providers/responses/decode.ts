@@ -9,6 +9,7 @@ import { asText, defined, readCitation, readFailure, readUsage } from "../../nor
 import { type Moment, resolveUndeclared } from "./calls.ts";
 import { askConsent, CONSENT_EVENT, itemOf, readItem, readListedItems, write } from "./items.ts";
 import { isReplay } from "./replays.ts";
+import { keepItem, replyOf } from "./reply.ts";
 import { isInBackground, ownOf, sequenceOf } from "./state.ts";
 
 const STATUS_BY_LAST_EVENT: Record<string, TerminalStatus> = {
@@ -64,8 +65,11 @@ const completeCall: ResponseEventReader = (event, builder) => {
 
 const itemReader =
   (moment: Moment): ResponseEventReader =>
-  (event, builder, frame) =>
-    readItem(obj(withExactIntegers(frame).body.item), int(event.output_index), moment, builder);
+  (event, builder, frame) => {
+    const item = obj(withExactIntegers(frame).body.item);
+    readItem(item, int(event.output_index), moment, builder);
+    if (moment === "done") keepItem(item, frame.data.length, builder);
+  };
 
 const READERS: Record<string, ResponseEventReader> = {
   "response.created": () => {},
@@ -118,6 +122,8 @@ export const decoder: Decoder = {
     }
   },
 
+  failsWithoutReason: ({ body }) => body.type === "response.failed" && !obj(body.response).error && !body.error,
+
   canRecover: (run, out) => out.responses.some((response) => response.runId === run.id && isInBackground(response)),
 
   // The last event repeats all output, so it is the first to outgrow the limit.
@@ -144,6 +150,7 @@ function builderFor(type: string, event: Json, out: DecodeContext): RunBuilder |
   if (!responseId) return out.responses.length > 1 ? ownerOf(event, out) : streaming(out);
   const known = streaming(out, (response) => response.responseId === responseId);
   if (known) return known;
+  if (type !== "response.created" && out.hasFinished(responseId)) return undefined;
   // Some gateways give each event another id. Only `response.created` tells that a second response begins.
   const current = out.interleaved ? undefined : streaming(out);
   if (current && type !== "response.created") return current;
@@ -194,6 +201,8 @@ function finish(named: TerminalStatus, event: Json, builder: RunBuilder): void {
     usage: readUsage(snapshot.usage),
     responseId: id(snapshot.id) ?? response.responseId,
   });
-  builder.finish({ remembered: true });
+  const isStored = snapshot.store === true;
+  const reply = (): Json | undefined => (isStored ? undefined : replyOf(snapshot, builder));
+  builder.finish({ remembered: true, reply });
   reportDone(out);
 }

@@ -54,11 +54,11 @@ function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, b
   for (let position = items.length - 1; position >= 0; position--) {
     const item = items[position];
     if (item?.sort !== sort) continue;
-    const hasId = item.id !== undefined && item.id === itemId;
+    const hasId = itemId !== undefined && (item.id === itemId || item.callId === itemId);
     if (hasId && item.at === at) return item;
+    const mayBeHere = (at === undefined || item.at === undefined) && !item.done && !item.closed;
     if (hasId) withId ??= item;
-    else if (item.at === at || ((at === undefined || item.at === undefined) && !item.done && !item.closed))
-      atPlace ??= item;
+    else if (item.at === at || mayBeHere) atPlace ??= item;
   }
   return withId ?? atPlace;
 }
@@ -66,17 +66,30 @@ function findItem(sort: Item["sort"], itemId: unknown, at: number | undefined, b
 /** The item that an event between `added` and `done` is about. */
 export function itemOf(sort: Item["sort"], event: Json, builder: RunBuilder): Item {
   const at = int(event.output_index);
-  return findItem(sort, event.item_id, at, builder) ?? addItem({ sort, id: id(event.item_id), at }, builder);
+  const itemId = event.item_id ?? event.call_id;
+  return findItem(sort, itemId, at, builder) ?? addItem({ sort, id: id(event.item_id), at }, builder);
 }
 
 export function readItem(item: Json, at: number | undefined, moment: Moment, builder: RunBuilder): void {
   if (!id(item.type)) return;
   const fields = { sort: sortOf(item), id: id(item.id), at, callId: id(item.call_id), name: id(item.name) };
-  const found = findItem(fields.sort, fields.id, at, builder);
-  const hasSameIds = found?.id === fields.id && (found?.callId ?? fields.callId) === fields.callId;
+  read(item, knownItem(fields, moment, builder) ?? addItem(fields, builder), moment, builder);
+}
+
+function knownItem(fields: Omit<Item, "key">, moment: Moment, builder: RunBuilder): Item | undefined {
+  const { sort, id: itemId, at, callId } = fields;
+  if (sort === "call" && at === undefined) {
+    const calls = itemsOf(builder).filter((item) => item.sort === "call");
+    const withCallId = callId ? calls.findLast((item) => item.callId === callId) : undefined;
+    if (withCallId && moment !== "added") return withCallId;
+    // Calls that nothing names end in the order in which they began.
+    if (!itemId && !callId) return moment === "added" ? undefined : calls.find((item) => !item.done);
+  }
+  const found = findItem(sort, itemId ?? callId, at, builder);
+  const hasSameIds = found?.id === itemId && (found?.callId ?? callId) === callId;
   // Some gateways put every item at index 0, or give all the same id. An open item's end may come with any id.
   const isKnown = moment === "added" ? hasSameIds && found?.at === at : !found?.done || hasSameIds;
-  read(item, (isKnown && found) || addItem(fields, builder), moment, builder);
+  return isKnown ? found : undefined;
 }
 
 /** Reads the list with which a response ends. It may give new ids and leave items out, so order counts too. */
@@ -157,7 +170,7 @@ function completeReasoning(item: Json, place: Item, builder: RunBuilder, moment:
   const hasStreamed = place.said || (moment === "done" && builder.steps.find("reasoning", 0));
   const texts = (parts: unknown): string[] => list(parts).flatMap((part) => str(part.text) || []);
   const parts = texts(item.summary).length ? texts(item.summary) : texts(item.content);
-  for (const [index, text] of hasStreamed ? [] : parts.entries()) builder.reason(0, index, text);
+  if (!hasStreamed) for (const [index, text] of parts.entries()) builder.reason(0, index, text);
   if (parts.length) place.said ??= "in parts";
   builder.steps.closeChoice(0);
 }

@@ -1,11 +1,13 @@
 import { attempt, RelayError } from "../../../base/errors.ts";
 import { type Json, list, str } from "../../../base/json.ts";
+import type { RunProgress } from "../../normalize/progress.ts";
 import type { ResponseState } from "../../normalize/response-state.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
 import { answersOf, asMessages, sinceLastTurn, withStreamField } from "../bodies.ts";
 import type { Protocol } from "../protocol.ts";
 import { approvalItem, closingItem, outputItem } from "./answers.ts";
 import { decoder } from "./decode.ts";
+import { asInput } from "./reply.ts";
 import { sdk } from "./sdk.ts";
 import { isInBackground, ownOf } from "./state.ts";
 
@@ -32,7 +34,7 @@ export const responses: Protocol = {
     );
   },
 
-  submit({ url, response }, { outputs, approvals }, request) {
+  submit({ url, run, response }, { outputs, approvals }, request) {
     const callOf = (callId: string): Json =>
       askedIn(response).find((call) => (call.call_id ?? call.id) === callId) ?? { call_id: callId };
     const input = [
@@ -40,8 +42,16 @@ export const responses: Protocol = {
       ...approvals.map(({ toolCallId, approve }) => approvalItem(toolCallId, approve)),
     ];
     // A response inherits neither model, instructions nor tools, so the last request is sent again around the answers.
-    const link = request.conversation ? {} : { previous_response_id: response?.responseId };
-    return { method: "POST", url, body: { ...request, ...link, input } };
+    if (request.conversation) return { method: "POST", url, body: { ...request, input } };
+    const reply = response?.reply;
+    if (request.store !== false && reply?.store !== false) {
+      return { method: "POST", url, body: { ...request, previous_response_id: response?.responseId, input } };
+    }
+    const earlier = [
+      ...asMessages(request.input),
+      ...asInput(reply ? list(reply.output) : waitingItems(run, response)),
+    ];
+    return { method: "POST", url, body: { ...request, input: [...earlier, ...input] } };
   },
 
   sharesOutputs: true,
@@ -82,3 +92,11 @@ export const responses: Protocol = {
 const askedIn = (response: ResponseState | undefined): Json[] =>
   (response && ownOf(response).asked) ??
   (response?.calls ?? []).filter(({ waits }) => waits).map(({ id, type }) => ({ id, type: ITEM_BY_CALL_TYPE[type] }));
+
+/** Of a response whose output was not kept, the calls are what the answers cannot do without. */
+function waitingItems({ action }: RunProgress, response: ResponseState | undefined): Json[] {
+  return askedIn(response).map(({ type = "function_call", id, call_id: callId = id }) => {
+    const { name, arguments: input } = action?.toolCalls.find((call) => call.id === callId) ?? {};
+    return { type, call_id: callId, name, [type === "custom_tool_call" ? "input" : "arguments"]: input };
+  });
+}
