@@ -18,6 +18,7 @@ import {
   ALL_TURNS,
   agUiOf,
   aiSdkOf,
+  anthropicOf,
   azure,
   chatChunk,
   chatOf,
@@ -306,4 +307,34 @@ it("pairs each of Foundry's own calls with its output item", () => {
       types.map((type) => ({ type, arguments: '{"q":1}', output: `{"by":"${type}"}` })),
     );
   }
+});
+
+it.each([
+  [
+    "anthropic",
+    (isError) =>
+      anthropicOf([
+        [{ type: "mcp_tool_use", id: "c", name: "tide", input: {} }],
+        [{ type: "mcp_tool_result", tool_use_id: "c", content: "Dry.", is_error: isError }],
+      ]),
+  ],
+  [
+    "responses",
+    (isError) =>
+      responseOf([], { output: [{ type: "mcp_call", id: "c", name: "tide", [isError ? "error" : "output"]: "Dry." }] }),
+  ],
+  [
+    "ag-ui",
+    (isError) =>
+      agUiOf([
+        { type: "TOOL_CALL_START", toolCallId: "c" },
+        { type: "TOOL_CALL_RESULT", toolCallId: "c", content: "Dry.", metadata: { isError } },
+      ]),
+  ],
+])("tells a tool that has failed in %s from one that has not", (_dialect, framesOf) => {
+  const results = [true, false].map((isError) => callsOf(runOf(framesOf(isError)))[0]);
+  expect(results.map(({ output, details }) => [output, details?.isError])).toEqual([
+    ["Dry.", true],
+    ["Dry.", undefined],
+  ]);
 });

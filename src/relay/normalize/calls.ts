@@ -176,7 +176,8 @@ export class Calls {
       const { stepId, index, type } = slot;
       if (!slot.id) this.extend(slot, { id: `call_${digest(stepId).toString(36)}_${index}` });
       const call = this.#progress(slot)?.call ?? { index, id: slot.id, type };
-      return defined({ ...call, arguments: slot.arguments ?? call.arguments });
+      const needsApproval = slot.approved ? undefined : call.needsApproval;
+      return defined({ ...call, arguments: slot.arguments ?? call.arguments, needsApproval });
     });
   }
 

@@ -39,6 +39,8 @@ export interface DecodeContext {
   readonly dialect: string | undefined;
   /** The decoder of the provider that the stream comes from, also if it was not asked to read the stream. */
   readonly provider: Decoder | undefined;
+  /** The request that the current response answers, if the relay sent it. */
+  readonly request: { url: URL; body: Json } | undefined;
   /** The waiting runs that the next response is expected to continue. */
   readonly expected: Set<string>;
   /** The error that the upstream has reported, if its run has not gone on since. */

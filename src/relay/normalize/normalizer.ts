@@ -56,6 +56,7 @@ export class Normalizer implements DecodeContext {
   readonly expected = new Set<string>();
   responses: ResponseState[];
   interleaved: boolean;
+  request: DecodeContext["request"];
   /** What the current response held that no event carries, in words for the key holder. */
   readonly warnings = new Set<string>();
   readonly #decoders: Record<string, Decoder>;
@@ -106,7 +107,8 @@ export class Normalizer implements DecodeContext {
   }
 
   /** An upstream response begins. No event will hold one of its `secrets`, even if it comes in pieces. */
-  begin(dialect: string | undefined, secrets: readonly string[] = []): void {
+  begin(dialect: string | undefined, secrets: readonly string[] = [], request?: DecodeContext["request"]): void {
+    this.request = request;
     this.#detection = new Detection(this.#decoders, dialect);
     this.#secrets = secrets.length ? new SplitSecrets(secrets) : undefined;
     this.#unexplained = undefined;
@@ -178,6 +180,7 @@ export class Normalizer implements DecodeContext {
     if (lacksWarning && !isRepeat && !this.interleaved) this.warn(this.#detection.nothingKnown);
     stats.failure = undefined;
     this.expected.clear();
+    this.request = undefined;
   }
 
   warn(message: string): void {

@@ -111,6 +111,9 @@ export function readToolCall(call: Json, position: number): ToolCall {
   return defined({ ...common, arguments: str(rest.input), output: logs?.join("\n"), details });
 }
 
+/** The `details` of a call whose tool has failed. Its `output` then says why. */
+export const failedIf = (hasFailed: unknown): Json | undefined => (hasFailed ? { isError: true } : undefined);
+
 export function readDetails(fields: Json): Json | undefined {
   if (Object.keys(fields).length === 0) return undefined;
   const present = Object.entries(withoutConfiguration(fields)).filter(([, value]) => value !== null);

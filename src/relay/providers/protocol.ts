@@ -8,6 +8,7 @@ import type { RunProgress } from "../normalize/progress.ts";
 import type { ResponseState } from "../normalize/response-state.ts";
 import type { Call, Upstream } from "../upstream/upstream.ts";
 import type { Sdk } from "./sdk.ts";
+import type { HeldSession } from "./session-stream.ts";
 
 /** A request whose body the relay can read. */
 export type JsonCall = Call & {
@@ -31,6 +32,8 @@ export interface OpenRun {
 export interface SendContext {
   upstream: Upstream;
   signal: AbortSignal;
+  /** Keeps a session's stream open between responses. Such an API gets its `send` and `recovery` from `session.ts`. */
+  session: HeldSession;
   /** The waiting run that the request answers. Absent if the request starts a run. */
   continues?: OpenRun;
   /** The stream's run before a new one. */
@@ -42,6 +45,7 @@ export interface RecoveryTry {
   polls: boolean;
   /** Whether the log still holds all of the run. */
   isWhole: boolean;
+  session: HeldSession;
   signal: AbortSignal;
 }
 

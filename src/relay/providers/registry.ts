@@ -1,5 +1,6 @@
 // The only list of providers. A stream without a dialect is offered to their decoders in this order.
 
+import type { Dialect } from "../../events/status.ts";
 import { AUTO } from "../normalize/detection.ts";
 import { Normalizer, type NormalizerOptions, type Sink } from "../normalize/normalizer.ts";
 import { a2a } from "./a2a/protocol.ts";
@@ -27,7 +28,7 @@ export const PROTOCOLS = {
   langgraph,
   "gemini-interactions": geminiInteractions,
   "claude-managed-agents": claudeManagedAgents,
-} satisfies Record<string, Protocol>;
+} satisfies Record<Exclude<Dialect, "auto">, Protocol>;
 
 export type DialectName = keyof typeof PROTOCOLS;
 

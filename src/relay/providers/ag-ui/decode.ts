@@ -1,4 +1,4 @@
-import { id, int, isObject, type Json, list, lookup, str } from "../../../base/json.ts";
+import { id, int, isObject, type Json, list, lookup, obj, str } from "../../../base/json.ts";
 import type { Interrupt, Subagent, Usage } from "../../../events/types.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { builderOf, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
@@ -6,7 +6,7 @@ import { isError, passOnPart, reportDone, reportError } from "../../normalize/pl
 import { isInstructing } from "../../normalize/private.ts";
 import type { CallSlot, ResponseState } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
-import { asText, defined, sumUsage } from "../../normalize/shapes.ts";
+import { asText, defined, failedIf, sumUsage } from "../../normalize/shapes.ts";
 import { conceal, passOn, withoutPrompts } from "./passing-on.ts";
 
 const TELLING_TYPE =
@@ -83,7 +83,8 @@ const READERS: Record<string, EventReader> = {
   },
   TOOL_CALL_RESULT(event, { calls, out }, frame) {
     const slot = calls.withId(id(event.toolCallId));
-    if (slot) calls.resolve(slot, { output: asText(withExactIntegers(frame).body.content) ?? "" });
+    const output = asText(withExactIntegers(frame).body.content) || asText(event.error) || "";
+    if (slot) calls.resolve(slot, { output, details: failedIf(event.error || obj(event.metadata).isError) });
     else passOn(frame, out);
   },
 };

@@ -15,7 +15,7 @@ import {
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
-import { asText, nonEmpty, readCitation, readDetails } from "../../normalize/shapes.ts";
+import { asText, failedIf, nonEmpty, readCitation, readDetails } from "../../normalize/shapes.ts";
 
 const CALL_TYPE_BY_BLOCK: Record<string, string> = { tool_use: "function", mcp_tool_use: "mcp" };
 
@@ -144,8 +144,10 @@ function readBlock(index: number, block: Json, builder: RunBuilder): void {
       waits,
     );
     stateOf(builder).calls.set(kept, slot);
-  } else if (answered) calls.resolve(answered, { output: asText(content) });
-  else {
+  } else if (answered) {
+    const hasFailed = block.is_error || str(obj(content).type)?.endsWith("_error");
+    calls.resolve(answered, { output: asText(content), details: failedIf(hasFailed) });
+  } else {
     passOnPart("content_block_start", { type: "content_block_start", index, content_block: block }, out);
     if (!BESIDE_THE_ANSWER.test(type)) warnOfUnplaced("content block", type, out);
   }

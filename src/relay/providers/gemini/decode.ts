@@ -9,7 +9,7 @@ import { isError, passOn, passOnPart, reportDone, reportError, warnOfUnplaced } 
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot, Ending } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
-import { asText, defined, fileAt, readDetails } from "../../normalize/shapes.ts";
+import { asText, defined, failedIf, fileAt, readDetails } from "../../normalize/shapes.ts";
 
 const stateOf = perResponse(() => ({
   budget: new ReplyBudget(),
@@ -38,7 +38,7 @@ const PART_READERS: Record<string, PartReader> = {
     if (slot)
       calls.resolve(slot, {
         output: str(output) ?? "",
-        details: outcome === "OUTCOME_OK" ? undefined : readDetails({ outcome }),
+        details: outcome === "OUTCOME_OK" ? undefined : readDetails({ outcome, ...failedIf(outcome) }),
       });
   },
   toolCall({ id: callId, toolType, args }, choiceIndex, { calls }) {

@@ -7,7 +7,7 @@ import { passOnPart } from "../../normalize/plain.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { withoutSignatures } from "../../normalize/scrub.ts";
-import { asText, defined, readDetails, readToolCall } from "../../normalize/shapes.ts";
+import { asText, defined, failedIf, readDetails, readToolCall } from "../../normalize/shapes.ts";
 import { type Item, ownOf } from "./state.ts";
 
 /** When an item is read: as it begins, as it ends, or in the list with which the response ends. */
@@ -61,8 +61,9 @@ function readCall(item: Json, waits: boolean, moment: Moment): Omit<ToolCall, "i
   const given = args ?? input ?? code ?? (waits ? (rest.operation ?? rest.action ?? rest.actions) : undefined);
   // An input that is an object does not stream: it is a sketch until the item is done.
   const isSketch = moment === "added" && given !== undefined && (typeof given !== "string" || given === NO_ARGUMENTS);
-  const details = readDetails(withoutSignatures(rest));
-  return { ...common, name: id(name), arguments: isSketch ? "" : asText(given), output: asText(output), details };
+  const details = readDetails({ ...withoutSignatures(rest), ...failedIf(rest.error || item.status === "failed") });
+  const result = asText(output ?? rest.error);
+  return { ...common, name: id(name), arguments: isSketch ? "" : asText(given), output: result, details };
 }
 
 /** Keeps `asked` in step with whether the call waits. */
@@ -90,7 +91,11 @@ export function readOutputItem(item: Json, builder: RunBuilder): void {
   // The tools that a search has found are configuration, all but their names.
   const found = item.tools ? list(item.tools).map((tool) => tool.name ?? tool.type) : undefined;
   const approved = typeof item.approve === "boolean" ? item.approve : undefined;
-  calls.resolve(slot, { output: asText(item.output ?? item.result ?? found), approved });
+  calls.resolve(slot, {
+    output: asText(item.output ?? item.result ?? found),
+    approved,
+    details: failedIf(item.status === "failed"),
+  });
   noteAsked(slot, {}, builder);
 }
 
