@@ -21,7 +21,7 @@ export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } fr
 export { approve, cancel, transcript } from "./calls.ts";
 export { deleteChat, listChats } from "./chat/backend.ts";
 export { connectChat } from "./chat/connect.ts";
-export type { ChatApi, ChatConnection, ChatControls, ChatSnapshot, ChatSummary, QueuedMessage } from "./chat/types.ts";
+export type { ChatApi, ChatConnection, ChatControls, ChatSnapshot, ChatSummary, WaitingMessage } from "./chat/types.ts";
 export { ClientError } from "./errors.ts";
 export { subscribe } from "./subscribe.ts";
 export type {

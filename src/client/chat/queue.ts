@@ -7,7 +7,7 @@ import { ClientError, passing } from "../errors.ts";
 import { backoff, sleep } from "../retry.ts";
 import type { Backend } from "./backend.ts";
 import type { SnapshotStore } from "./store.ts";
-import type { QueuedMessage, Sending, UiMessage } from "./types.ts";
+import type { Sending, UiMessage, WaitingMessage } from "./types.ts";
 
 const POST_TRIES = 4;
 
@@ -15,7 +15,7 @@ export class QueueView {
   readonly #backend: Backend;
   readonly #store: SnapshotStore;
   #listed: UserMessage[] = [];
-  readonly #own = new Map<string, { message: QueuedMessage; sending: Sending }>();
+  readonly #own = new Map<string, { message: WaitingMessage; sending: Sending }>();
   /** One post at a time, which keeps the messages in their order. */
   #posts: Promise<void> = Promise.resolve();
 
@@ -84,7 +84,7 @@ export class QueueView {
     }
   }
 
-  #showOwn(sending: Sending, error?: Failure): QueuedMessage {
+  #showOwn(sending: Sending, error?: Failure): WaitingMessage {
     const message = { ...userMessageOf(sending), ...(error && { error }) };
     this.#own.set(message.id, { message, sending });
     this.#publish();

@@ -80,7 +80,7 @@ export interface ChatSnapshot {
   /** `loadOlder()` has more to load. */
   hasOlder: boolean;
   /** The messages that wait for their turn or could not be sent, oldest first. */
-  queued: readonly QueuedMessage[];
+  queued: readonly WaitingMessage[];
 }
 
 /** What `connectChat` adds to a `Chat`. */
@@ -109,7 +109,7 @@ export interface ChatAccess {
 }
 
 /** A message that waits for its turn. */
-export interface QueuedMessage extends UserMessage {
+export interface WaitingMessage extends UserMessage {
   /** Why this tab could not post it. No other tab knows of it then. */
   error?: Failure;
 }
