@@ -14,6 +14,8 @@ export interface TranscriptQuery extends Selection {
   limit?: number;
   /** The `before` of a transcript that you have. The answer then holds the runs that precede that one's. */
   before?: string;
+  /** With the API key: include the tool outputs that were not shared. */
+  unshared?: boolean;
 }
 
 interface Page {
@@ -64,8 +66,8 @@ export function transcript<Message = { id: string; role: string }>(
   options: StreamAddress & TranscriptQuery & { format: ChatFormat },
 ): Promise<MessagesPage<Message>>;
 export function transcript(options: StreamAddress & TranscriptQuery & { format?: string }): Promise<Page> {
-  const { format, limit, before } = options;
-  return call(options, "transcript", { ...queryOf(options), format, limit, before });
+  const { format, limit, before, unshared } = options;
+  return call(options, "transcript", { ...queryOf(options), format, limit, before, unshared });
 }
 
 /**
