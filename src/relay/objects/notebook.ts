@@ -3,10 +3,13 @@
 import { RelayError } from "../../base/errors.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
-import { NOTES_CHANGED, type Note, type NoteChange, type NotesPage } from "../../events/notes.ts";
+import type { Note, NoteChange } from "../../events/notes.ts";
 import type { RunLog } from "../runs/run-log.ts";
 
 const DOCUMENT = "notes";
+
+/** Logged with each change, which keeps the stream alive. It carries nothing, so a removed note leaves no trace. */
+const NOTES_CHANGED = "app.relay.notes";
 
 export class Notebook {
   readonly #log: RunLog;
@@ -18,20 +21,18 @@ export class Notebook {
     this.#lifeMs = lifeSeconds * 1000;
   }
 
-  read(): NotesPage {
-    const now = Date.now();
+  read(): { notes: Note[] } {
     const stored = this.#log.writer.log.document<Note[]>(DOCUMENT) ?? [];
-    return { notes: stored.filter(({ updatedAt }) => now < updatedAt + this.#lifeMs), now };
+    return { notes: stored.filter(({ updatedAt }) => Date.now() < updatedAt + this.#lifeMs) };
   }
 
   change({ key, value }: NoteChange): { existed: boolean } {
-    const { notes, now } = this.read();
-    const byKey = new Map(notes.map((note) => [note.key, note]));
+    const byKey = new Map(this.read().notes.map((note) => [note.key, note]));
     const earlier = byKey.get(key);
     const isSet = value !== undefined && value !== null;
     if (!earlier && !isSet) return { existed: false };
     if (value === null) byKey.delete(key);
-    else byKey.set(key, { key, value: value ?? earlier?.value, updatedAt: now });
+    else byKey.set(key, { key, value: value ?? earlier?.value, updatedAt: Date.now() });
     this.#store(JSON.stringify([...byKey.values()]));
     return { existed: earlier !== undefined };
   }
