@@ -10,29 +10,28 @@ import {
 } from "../client/calls.ts";
 import { ClientError } from "../client/errors.ts";
 import { type Init, postOf, request, requestJson } from "../client/request.ts";
-import { backoff, sleep } from "../client/retry.ts";
 import { subscribe } from "../client/subscribe.ts";
 import type { Fetch, StreamAddress, StreamEvent, SubscribeOptions, Subscription } from "../client/types.ts";
-import type { Dialect, StreamStatus } from "../events/status.ts";
-import type { Publication } from "../events/types.ts";
-import { bodyOf } from "./ingest-body.ts";
+import type { Note, NoteChange } from "../events/notes.ts";
+import type { QueuedMessage, RoundStatus } from "../events/round.ts";
+import type { StreamStatus } from "../events/status.ts";
+import type { Failure, Publication } from "../events/types.ts";
+import { keptAlive, sendSource } from "./bodies.ts";
+import { retried } from "./retried.ts";
 import type {
   CallOptions,
+  Claim,
   Command,
   CommandOptions,
   Grant,
   Ingested,
-  Ingestible,
+  IngestOptions,
+  IngestSource,
   RelayOptions,
   RunRequest,
   RunView,
   ToolOutputs,
 } from "./types.ts";
-
-const TRIES = 4;
-
-/** Faults between the caller and the stream. What an upstream answered is the caller's to judge. */
-const PASSING = ["network", "unavailable", "bad_response"];
 
 /** The others describe the hop from the relay, and would be wrong on the next. */
 const FORWARDED_HEADERS = /^(content-type|cache-control|x-accel-buffering|x-vercel-ai-ui-message-stream)$/;
@@ -89,15 +88,27 @@ export class Relay {
     return cancel(this.#address(stream, options));
   }
 
-  /** Relays an event stream that you hold, and resolves once all of it is stored. */
-  async ingest(
-    stream: string,
-    source: Ingestible,
-    options: CallOptions & { dialect?: Dialect } = {},
-  ): Promise<Ingested> {
-    const url = this.#urlOf(stream, "ingest", { dialect: options.dialect ?? "auto" });
-    const init: Init = { method: "POST", headers: { "Content-Type": "text/event-stream" }, duplex: "half" };
-    return requestJson(url, this.#key, { ...init, body: bodyOf(source), ...this.#via(options) });
+  /**
+   * Relays an event stream that you hold, and resolves once all of it is stored or its run was cancelled.
+   *
+   * @example
+   * await relay.ingest(id, (abortSignal) => streamText({ model, messages, abortSignal }).toUIMessageStream());
+   */
+  async ingest(stream: string, source: IngestSource, options: IngestOptions = {}): Promise<Ingested> {
+    const url = this.#urlOf(stream, "ingest", { dialect: options.dialect ?? "auto", ifBusy: options.ifBusy });
+    const unread = new AbortController();
+    const send = (body: Init["body"]): Promise<Ingested> => {
+      const init: Init = { method: "POST", headers: { "Content-Type": "text/event-stream" }, duplex: "half", body };
+      return requestJson(url, this.#key, { ...init, ...this.#via(options) });
+    };
+    try {
+      const ingested = await sendSource(source, unread.signal, send);
+      if (ingested.cancelled) unread.abort();
+      return ingested;
+    } catch (error) {
+      unread.abort();
+      throw error;
+    }
   }
 
   /** Reads the conversation so far: as runs, or with `format` as a chat library's messages. */
@@ -128,7 +139,37 @@ export class Relay {
   }
 
   status(stream: string, options?: CallOptions): Promise<StreamStatus> {
-    return retried(() => requestJson(this.#urlOf(stream), this.#key, this.#via(options)), options);
+    return this.#repeatable(this.#urlOf(stream), this.#via(options));
+  }
+
+  /** Tells which calls the run waits for, and which messages wait for the run. */
+  round(stream: string, options?: CallOptions): Promise<RoundStatus> {
+    return this.#repeatable(this.#urlOf(stream, "round"), this.#via(options));
+  }
+
+  /** Takes waiting calls for one backend, and gives those that no other has taken. */
+  claim(stream: string, claim: Claim): Promise<Pick<Claim, "toolCallIds">> {
+    return this.#repeatable(this.#urlOf(stream, "claim"), postOf(claim));
+  }
+
+  /** Lets a message wait for its turn. It leaves the queue when `run` is called with it. */
+  enqueue(stream: string, queued: QueuedMessage): Promise<Accepted> {
+    return this.#repeatable(this.#urlOf(stream, "queue"), postOf(queued));
+  }
+
+  /** Logs a queued message that cannot be sent, together with a failed run. */
+  failQueued(stream: string, failed: { id: string; error: Failure; ifVersion?: string }): Promise<Accepted> {
+    return this.#repeatable(this.#urlOf(stream, "queue/fail"), postOf(failed));
+  }
+
+  /** Reads the values that are kept beside the stream's log. */
+  notes<Value>(stream: string): Promise<{ notes: Note<Value>[] }> {
+    return this.#repeatable(this.#urlOf(stream, "notes"), {});
+  }
+
+  /** Sets, renews or removes a note. */
+  changeNote(stream: string, change: NoteChange): Promise<{ existed: boolean }> {
+    return this.#repeatable(this.#urlOf(stream, "notes"), postOf(change));
   }
 
   /** Deletes the stream, and ends its run and its subscribers. */
@@ -138,13 +179,16 @@ export class Relay {
 
   /** Makes a token for a browser. `stream` is an id, or a prefix that ends in `*`. */
   token(stream: string, grant?: Grant): Promise<{ token: string; expiresAt: number }> {
-    const init = { ...postOf({ ...grant, stream }), ...this.#via() };
-    return retried(() => requestJson(new URL("v1/tokens", this.#base), this.#key, init));
+    return this.#repeatable(new URL("v1/tokens", this.#base), postOf({ ...grant, stream }));
   }
 
   /** The base URL with which a vendor's SDK calls `upstream` through the relay, and its answers reach `stream`. */
   proxyUrl(stream: string, upstream: string): string {
     return this.#urlOf(stream, `proxy/${encodeURIComponent(upstream)}`).href;
+  }
+
+  #repeatable<T>(url: URL, init: Init): Promise<T> {
+    return retried(() => requestJson(url, this.#key, { ...init, fetch: this.#fetch }), init);
   }
 
   /** Every try has the same key, so the relay acts once. */
@@ -167,9 +211,10 @@ export class Relay {
 
   /** The body is handed on untouched, so a Worker runs no code for each event. */
   async #streamed(url: URL, init: Init): Promise<Response> {
-    const { status, headers, body } = await request(url, this.#key, init);
+    const response = await request(url, this.#key, init);
+    const { status, headers } = response;
     const forwarded = [...headers].filter(([name]) => FORWARDED_HEADERS.test(name));
-    return new Response(status === 204 ? null : body, { status, headers: forwarded });
+    return new Response(status === 204 ? null : keptAlive(response), { status, headers: forwarded });
   }
 
   #address(stream: string, options?: CallOptions): StreamAddress {
@@ -182,18 +227,5 @@ export class Relay {
 
   #urlOf(stream: string, route?: string, query?: Query): URL {
     return urlOf({ url: this.#base, stream }, route, query);
-  }
-}
-
-async function retried<T>(attempt: () => Promise<T>, { signal }: CallOptions = {}): Promise<T> {
-  for (let tries = 1; ; tries++) {
-    signal?.throwIfAborted();
-    try {
-      return await attempt();
-    } catch (error) {
-      const mayPass = error instanceof ClientError && error.retryable && PASSING.includes(error.code);
-      if (!mayPass || tries === TRIES) throw error;
-      await sleep(backoff(tries - 1, error), signal);
-    }
   }
 }

@@ -30,9 +30,27 @@ export interface RunRequest {
   message?: NewMessage | boolean;
   /** For an upstream that is configured without one. `auto` by default. */
   dialect?: Dialect;
+  ifBusy?: IfBusy;
+  /** The `version` that `round` gave. If a run has begun, moved or ended since, the request gets `run_active`. */
+  ifVersion?: string;
+}
+
+/** What happens to a run that is active. `"reject"`, the default, lets it go on, and `"interrupt"` cancels it. */
+export type IfBusy = "reject" | "interrupt";
+
+export interface Claim {
+  /** The id of the waiting round. */
+  round: string;
+  toolCallIds: string[];
+  /** Any random text. A claim that is repeated with it is renewed. */
+  claimant: string;
 }
 
 export interface ToolOutputs extends Partial<Answers> {
+  /** The id of the round that these answers are for. With it, they need not answer every call. */
+  round?: string;
+  /** The ids of calls that are to wait for an approval first. It needs `round`. */
+  ask?: string[];
   /** Show the outputs to subscribers, also where the upstream does not report them. */
   share?: boolean;
 }
@@ -65,7 +83,18 @@ export interface Command<Body> {
 /** An event stream's text or bytes, or its events as objects. */
 export type Ingestible = Response | string | Uint8Array | ReadableStream<unknown> | AsyncIterable<unknown>;
 
+/** A function gets a signal, which aborts when the relay takes no more: after a cancel, or a failure. */
+export type IngestSource = Ingestible | ((signal: AbortSignal) => Ingestible | PromiseLike<Ingestible>);
+
+export interface IngestOptions extends CallOptions {
+  /** `auto` by default. */
+  dialect?: Dialect;
+  ifBusy?: IfBusy;
+}
+
 export interface Ingested extends Accepted {
+  /** The run was cancelled, interrupted or deleted before the source had ended. */
+  cancelled?: true;
   events: number;
   warnings: string[];
 }
