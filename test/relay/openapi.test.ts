@@ -23,6 +23,8 @@ it("describes every route", () => {
       ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest", "/publish", "/proxy/{upstream}/{path}"),
       ...under("GET", "", "/events", "/ws", "/history", "/stream", "/transcript"),
       ...under("DELETE", ""),
+      ...under("GET", "/notes"),
+      ...under("POST", "/notes"),
       ...["POST /v1/tokens", "GET /v1/upstreams", "GET /health"],
     ].sort(),
   );

@@ -8,16 +8,17 @@ import { authorize } from "./auth.ts";
 import { dashboard } from "./dashboard.ts";
 import { answerError } from "./errors.ts";
 import { openApiDocument } from "./openapi.ts";
-import { type Operation, type RelayContext, type RelayHono, readJson, readQuery } from "./operation.ts";
+import { type Operation, type RelayContext, type RelayHono, readJson, readQuery, STREAM_PATH } from "./operation.ts";
 import { forBrowsers } from "./origins.ts";
 import { commands } from "./routes/commands.ts";
+import { notes } from "./routes/notes.ts";
 import { proxy } from "./routes/proxy.ts";
 import { reads } from "./routes/reads.ts";
 import { service } from "./routes/service.ts";
 import { secretsOf } from "./secrets.ts";
 import { isPower, type Rights } from "./tokens.ts";
 
-const OPERATIONS = [...commands, ...reads, proxy, ...service];
+const OPERATIONS = [...commands, ...reads, ...notes, proxy, ...service];
 
 async function admit({ access }: Operation, c: RelayContext, stream: string | undefined): Promise<Rights> {
   if (stream === undefined || STREAM_ID.test(stream)) return authorize(c, stream ?? "", access);
@@ -27,8 +28,8 @@ async function admit({ access }: Operation, c: RelayContext, stream: string | un
 }
 
 /** Whoever may read the overview may also see its status. */
-async function admitToOverview({ access, method }: Operation, c: RelayContext): Promise<Rights> {
-  if (method === "get") return authorize(c, OVERVIEW_STREAM, "read");
+async function admitToOverview({ access, method, path }: Operation, c: RelayContext): Promise<Rights> {
+  if (method === "get") return authorize(c, OVERVIEW_STREAM, path === STREAM_PATH ? "read" : access);
   await authorize(c, OVERVIEW_STREAM, access);
   throw new RelayError("forbidden", `Only the relay writes to ${OVERVIEW_STREAM}. It can be read like any stream.`);
 }
