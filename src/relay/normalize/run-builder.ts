@@ -115,7 +115,8 @@ export class RunBuilder {
     if (!toolCalls.length && !interrupts) {
       if (ending.status === "incomplete") steps.closeAll((step) => this.#finishedChoices.has(step.lane));
       steps.closeAll(() => true, ending);
-      steps.emit(`run.${ending.status}`, defined({ ...ending, ...common }));
+      const responseId = remembered && response.responseId !== response.runId ? response.responseId : undefined;
+      steps.emit(`run.${ending.status}`, defined({ ...ending, ...common, responseId }));
       return;
     }
     steps.closeAll((step) => !steps.hasCall(step, (slot) => slot.waits));

@@ -66,7 +66,7 @@ export interface Protocol {
   /** The conversation in a body, oldest entry first, each with a `role` and its `content` or `parts`. */
   messagesIn(body: Json): Json[];
   /** The answers that a body gives to the model's last turn, which waits for `action`. */
-  answersIn(body: Json, action: Action): Answers;
+  answersIn(body: Json, action: Action, runId?: string): Answers;
 
   // Sending it
 
