@@ -13,7 +13,7 @@ import { wranglerDev } from "../support/wrangler-dev.ts";
 
 export const ROOT = join(import.meta.dirname, "../..");
 
-const KEY = "k".repeat(40);
+export const KEY = "k".repeat(40);
 const ANSWER = "Relayed by the installed package.";
 const WORKERS = ["plain-worker", "mounted-worker", "rate-limit-worker"];
 const INSTALL_MS = 600_000;
@@ -37,7 +37,7 @@ async function copySources(folder) {
 
 /**
  * Declares the tests of an installed package. `publish` gets a folder with the sources and returns what to hand to
- * `npm install`. The result is the folder that the package is installed in.
+ * `npm install`. The result lets a caller add tests in the user's project.
  */
 export function itWorksInstalled(publish) {
   const folder = mkdtempSync(join(tmpdir(), "relay-package-"));
@@ -130,5 +130,5 @@ export function itWorksInstalled(publish) {
     expect(await run(project, tsc, ...`--noEmit --strict --module nodenext ${args}`.split(" "))).toBe("");
   });
 
-  return join(project, "node_modules/agent-stream-relay");
+  return { project, serve, addAgent: (script) => azure.addAgent(script) };
 }

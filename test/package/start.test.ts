@@ -52,7 +52,7 @@ async function expectAllGone(job, port) {
 }
 
 beforeAll(() => {
-  for (const name of ["src", "examples", "package.json", "tsconfig.json", "wrangler.toml"]) {
+  for (const name of ["src", "demo", "examples", "package.json", "tsconfig.json", "wrangler.toml"]) {
     cpSync(join(ROOT, name), join(folder, name), {
       recursive: true,
       filter: (path) => !/\.dev\.vars|\.wrangler/.test(path),
@@ -135,6 +135,11 @@ describe("npm start", () => {
     const headers = { authorization: `Bearer ${key()}` };
     const { upstreams } = await (await fetch(`http://localhost:${port}/v1/upstreams`, { headers })).json();
     expect(upstreams.map(({ name }) => name).sort()).toEqual(["demo", "own"]);
+  });
+
+  it("passes `check`", async () => {
+    const check = run(`node src/cli/main.ts check http://localhost:${port}`, { RELAY_API_KEY: key() });
+    expect([await check.exited, check.output]).toEqual([0, expect.stringContaining("11 passed, 0 failed, 0 skipped")]);
   });
 
   it("goes on after a saved file reloads the Worker", async () => {
