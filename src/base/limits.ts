@@ -17,7 +17,10 @@ export const LIMITS = {
   /** One published event, or a command's `message`. */
   publishedBytes: MiB,
   publishedEvents: 100,
+  /** A page of a transcript, unless its one run is larger. */
   transcriptBytes: 8 * MiB,
+  /** The largest run that a transcript gives. */
+  transcriptRunBytes: 16 * MiB,
   filterTerms: 64,
   filterChars: 4 * KiB,
   historyEvents: 1000,

@@ -14,7 +14,8 @@ export function compact(events: Iterable<RelayEvent>): RelayEvent[] {
 }
 
 function sameOwner(a: RelayEvent, b: RelayEvent): boolean {
-  return a.runId === b.runId && a.stepId === b.stepId && a.messageId === b.messageId && a.synthetic === b.synthetic;
+  const isSamePart = a.runId === b.runId && a.stepId === b.stepId && a.messageId === b.messageId;
+  return isSamePart && a.synthetic === b.synthetic && a.subagent?.id === b.subagent?.id;
 }
 
 function merge(a: RelayEvent, b: RelayEvent): RelayEvent | undefined {

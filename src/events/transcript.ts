@@ -9,11 +9,17 @@ import {
   type Notice,
   type RelayEvent,
   type RunData,
+  type Subagent,
   type ToolCall,
   type UserMessage,
 } from "./types.ts";
 
-export interface TextPart {
+interface PartSource {
+  /** The sub-agent that it comes from. Absent for the run's own agent. */
+  subagent?: Subagent;
+}
+
+export interface TextPart extends PartSource {
   type: "text";
   /** The message's id. */
   id: string;
@@ -24,13 +30,13 @@ export interface TextPart {
   files: FileRef[];
 }
 
-export interface ReasoningPart {
+export interface ReasoningPart extends PartSource {
   type: "reasoning";
   id: string;
   text: string;
 }
 
-export interface ToolPart {
+export interface ToolPart extends PartSource {
   type: "tool";
   id: string;
   status: string;
@@ -86,9 +92,11 @@ export function reduceTranscript(transcript: Transcript, event: RelayEvent | Not
 export function reduceRun(run: TranscriptRun, event: RelayEvent): TranscriptRun {
   if (event.kind === "user.message") return { ...run, input: [...(run.input ?? []), event.data] };
   if (!isRunEvent(event)) return { ...run, parts: changesOf(event).reduce(update, run.parts) };
-  const { action: _answered, ...rest } = run;
+  // What a run waited for, and why, holds only until its next event.
+  const { action: _answered, reason, ...rest } = run;
   return {
     ...rest,
+    ...(reason && run.status !== "requires_action" && { reason }),
     ...event.data,
     ...(event.threadId && { threadId: event.threadId }),
     parts: isTerminal(event.kind) ? run.parts.map(abandon) : run.parts,
@@ -109,7 +117,8 @@ const change = <T extends Part>(blank: T, apply: (part: T) => T): PartChange => 
 const joined = <T>(list: T[], more: T[] = []): T[] => (more.length ? [...list, ...more] : list);
 
 export function changesOf(event: RelayEvent): PartChange[] {
-  const { stepId = "", messageId = "" } = event;
+  const { stepId = "", messageId = "", subagent } = event;
+  const source: PartSource = subagent ? { subagent } : {};
   const status = isOpenStatus(phaseOf(event.kind)) ? "in_progress" : phaseOf(event.kind);
   const blank: TextPart = {
     type: "text",
@@ -119,6 +128,7 @@ export function changesOf(event: RelayEvent): PartChange[] {
     text: "",
     citations: [],
     files: [],
+    ...source,
   };
 
   if (event.kind === "message.delta") {
@@ -137,13 +147,19 @@ export function changesOf(event: RelayEvent): PartChange[] {
     return [change(blank, (part) => ({ ...part, ...content, role, status }))];
   }
   if (event.kind === "reasoning.delta") {
-    const reasoning: ReasoningPart = { type: "reasoning", id: `${stepId}/${event.data.index}`, text: "" };
+    const reasoning: ReasoningPart = { type: "reasoning", id: `${stepId}/${event.data.index}`, text: "", ...source };
     return [change(reasoning, (part) => ({ ...part, text: part.text + event.data.text }))];
   }
   if (event.kind !== "step.delta" && !isStepEvent(event)) return [];
   return (event.data.toolCalls ?? []).map((call) => {
     const { index, type } = call;
-    const tool: ToolPart = { type: "tool", id: `${stepId}/${index}`, status: "in_progress", call: { index, type } };
+    const tool: ToolPart = {
+      type: "tool",
+      id: `${stepId}/${index}`,
+      status: "in_progress",
+      call: { index, type },
+      ...source,
+    };
     return change(tool, (part) => {
       if (event.kind !== "step.delta") return { ...part, status, call: restateCall(part.call, call) };
       // Azure can send a delta after its step completed; the completed step already had all the arguments.

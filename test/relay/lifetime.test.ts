@@ -89,22 +89,39 @@ describe.concurrent("over time", () => {
   });
 
   it.for([
-    ["stream_deleted", () => relay, (stream) => stream.delete()],
-    ["stream_expired", () => brief, () => {}],
+    [
+      "stream_deleted",
+      () => relay,
+      (stream) => stream.delete(),
+      (reply) => reply.write(a.opening.join("")),
+      "message.created",
+      [],
+    ],
+    [
+      "stream_expired",
+      () => brief,
+      () => {},
+      (reply) => reply.sse(a.waiting()),
+      "stream.done",
+      ["step.expired", "run.expired"],
+    ],
   ])(
     "ends upstream, Edges and subscribers with %s, stores nothing, and knows an old cursor",
-    async ([reason, server, end], { expect }) => {
+    async ([reason, server, end, answer, lastKind, endings], { expect }) => {
       const stream = server().stream();
       const scene = upstream.scene((seen, reply) =>
-        seen.path.endsWith("/cancel") ? reply.json(200, {}) : reply.write(a.opening.join("")),
+        seen.path.endsWith("/cancel") ? reply.json(200, {}) : answer(reply),
       );
       const listeners = await audience(stream);
       await start(stream, scene);
-      const { id } = await listeners[3].until("message.created");
+      const { id, seq } = await listeners[3].until(lastKind);
       await end(stream);
       for (const listener of listeners) {
         await listener.untilClosed();
-        expect(listener.all.slice(4)).toMatchObject([{ kind: "relay.end", data: { reason } }]);
+        expect(listener.all.slice(seq)).toMatchObject([
+          ...endings.map((kind) => ({ kind })),
+          { kind: "relay.end", data: { reason } },
+        ]);
       }
       await expect
         .poll(() => scene.requests)

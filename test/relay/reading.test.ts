@@ -57,9 +57,11 @@ describe("GET /transcript", () => {
     expect(messages.map(({ id }) => id)).toEqual(ids);
   });
 
-  it("tells of what retention has dropped, unless the runs that were asked for are whole", async () => {
+  it("stays whole when retention has dropped its first events", async () => {
     const stream = await streamWith(a.text(words(1200)), ...["b", "c"].map((id) => azure(id).text(["a"])));
-    expect((await stream.get("transcript")).body.gap).toBe(true);
+    expect((await stream.status()).log.first).toBeGreaterThan(1);
+    const { runs, gap } = (await stream.get("transcript")).body;
+    expect([runs.length, runs[0].parts[0].text, gap]).toEqual([3, words(1200).join(""), false]);
     expect((await stream.get("transcript?limit=1")).body.gap).toBe(false);
   });
 

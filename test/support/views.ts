@@ -5,18 +5,22 @@ import { openingOf } from "../../src/relay/fanout/opening.ts";
 import { FORMATS } from "../../src/relay/formats/registry.ts";
 import { toEntry, toEvent } from "../../src/relay/log/entry.ts";
 import { readOnce } from "../../src/relay/reads/read-once.ts";
+import { memoryStorage, openLog } from "./memory-log.ts";
 
 /** `drafts` may be events, whose numbers are then replaced. */
 export function logOf(drafts) {
   const entries = drafts.map((draft, index) => toEntry({ draft }, "e", index + 1));
-  const log = {
-    reads: 0,
-    *entries(after, through) {
-      for (let seq = after; seq < through; seq++, log.reads++) yield entries[seq];
-    },
-    *entriesBackFrom(through) {
-      for (let seq = through; seq > 0; seq--, log.reads++) yield entries[seq - 1];
-    },
+  const logs = new Map();
+  /** The log as it is stored when it has `head` entries. */
+  const logAt = (head) => {
+    if (!logs.has(head)) {
+      const storage = memoryStorage();
+      const log = openLog(storage);
+      for (let at = 0; at < head; at += 50) log.write("e", entries.slice(at, Math.min(at + 50, head)), {});
+      storage.rowsRead = 0;
+      logs.set(head, { log, storage });
+    }
+    return logs.get(head);
   };
   const positionAt = (head) => {
     const after = entries.slice(0, head).findLastIndex(({ kind }) => kind === "run.created");
@@ -33,9 +37,13 @@ export function logOf(drafts) {
     after,
   });
   const transcriptText = ({ format = "sse", head = entries.length, limit = undefined, ...view } = {}) =>
-    readOnce(log, positionAt(head), { type: "transcript", subscription: subscriptionOf(format, view), limit });
+    readOnce(logAt(head).log, positionAt(head), {
+      type: "transcript",
+      subscription: subscriptionOf(format, view),
+      limit,
+    });
   return {
-    log,
+    rowsRead: () => logAt(entries.length).storage.rowsRead,
     events: entries.map(toEvent),
     transcriptText,
     transcript: (options?) => JSON.parse(transcriptText(options)),

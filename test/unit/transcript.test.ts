@@ -104,9 +104,9 @@ it("keeps the runs of one thread", () => {
 
 it("reads as little for the last 20 of 2,000 runs as of 200", () => {
   const [short, long] = [200, 2000].map((count) => {
-    const { log, transcript } = logOf(range(1, count).flatMap((number) => turn(number)));
+    const { rowsRead, transcript } = logOf(range(1, count).flatMap((number) => turn(number)));
     expect(transcript({ limit: 20 }).runs).toHaveLength(20);
-    return log.reads;
+    return rowsRead();
   });
   expect(long).toBe(short);
 });

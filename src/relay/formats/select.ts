@@ -11,10 +11,11 @@ export interface SelectedEntries {
   last?: Entry;
 }
 
-/** Whether the entry is of the view's `run` and `thread`. */
-export function isInScope(entry: Entry, { run, thread }: View): boolean {
-  if (!run && !thread) return true;
-  const { runId, threadId } = envelopeOf(entry);
+/** Whether the view's `run`, `thread` and `subagents` let the entry through. */
+export function isInScope(entry: Entry, { run, thread, subagents }: View): boolean {
+  if (!run && !thread && subagents !== false) return true;
+  const { runId, threadId, subagent } = envelopeOf(entry);
+  if (subagent && subagents === false) return false;
   return (!run || run === runId) && (!thread || thread === threadId);
 }
 

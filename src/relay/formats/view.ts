@@ -17,6 +17,8 @@ export interface View {
   /** Only the events of this run, or of this thread. */
   run?: string;
   thread?: string;
+  /** The events that sub-agents caused are left out. */
+  subagents?: false;
   /** Deltas merge in live batches too. */
   compactLive?: boolean;
   /** The reader has itself answered the calls that the run waited for. */

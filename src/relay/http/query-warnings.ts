@@ -4,7 +4,8 @@ import { lookup } from "../../base/json.ts";
 import { quote } from "../../base/text.ts";
 import type { Failure } from "../../events/types.ts";
 
-const PARAMETERS = "kinds after compact until run thread raw hello named format tools limit token".split(" ");
+const PARAMETERS =
+  "kinds after before compact until run thread subagents unshared raw hello named format tools limit token".split(" ");
 const MOST_WARNINGS = 5;
 
 /** By the name in lower case, without punctuation. */

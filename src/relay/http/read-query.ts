@@ -37,6 +37,7 @@ export const READ_QUERY = v.object({
   ),
   run: idOf("run"),
   thread: idOf("thread"),
+  subagents: flag("`false` leaves out the events that sub-agents caused."),
   raw: flag("Add each event's upstream frame. Needs the key, or a token with `raw`."),
 });
 
@@ -98,6 +99,7 @@ export function authorizedRead(
     readerTools: tools?.split(",").map((name) => name.trim()),
     run,
     thread,
+    subagents: query.subagents === false ? false : undefined,
     compactLive: compact === "live" || undefined,
   };
   return {

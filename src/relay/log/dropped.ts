@@ -8,6 +8,9 @@ export type Dropped = Record<string, number>;
 const MOST_KINDS = 100;
 const OPEN_FAMILY = /^(unknown|app)\./;
 
+/** For when events go without being read: everything through `seq` counts as missed. */
+export const allDroppedThrough = (seq: number): Dropped => ({ "*": seq });
+
 export function withDropped(dropped: Dropped, entries: Iterable<Entry>): Dropped {
   const lastByKind = new Map(Object.entries(dropped));
   for (const { kind, seq } of entries) {

@@ -28,9 +28,11 @@ export interface Entry {
   /** The JSON of `raw` and of `mark`; empty where the event has none. */
   raw: string;
   mark: string;
+  /** The JSON of `unshared`, which only `packForStorage` writes. */
+  unshared?: string;
 }
 
-export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: number): Entry {
+export function toEntry({ draft, raw, mark, unshared }: Recorded, epoch: string, seq: number): Entry {
   const { kind, threadId, runId, stepId, messageId, subagent, synthetic, data } = draft;
   const event = {
     id: eventId(epoch, seq),
@@ -45,7 +47,14 @@ export function toEntry({ draft, raw, mark }: Recorded, epoch: string, seq: numb
     synthetic,
     data,
   };
-  return { seq, kind, json: JSON.stringify(event), raw: JSON.stringify(raw) ?? "", mark: JSON.stringify(mark) ?? "" };
+  const entry = {
+    seq,
+    kind,
+    json: JSON.stringify(event),
+    raw: JSON.stringify(raw) ?? "",
+    mark: JSON.stringify(mark) ?? "",
+  };
+  return unshared?.length ? { ...entry, unshared: JSON.stringify(unshared) } : entry;
 }
 
 export const toEvent = (entry: Entry): RelayEvent => JSON.parse(entry.json);
@@ -67,13 +76,19 @@ export function exactEvent(entry: Entry): RelayEvent {
   return fault ? toEvent(entry) : ({ ...envelopeOf(entry), data } as RelayEvent);
 }
 
-export const sizeOf = (entry: Entry): number => entry.json.length + entry.raw.length;
+export const sizeOf = (entry: Entry): number => entry.json.length + entry.raw.length + (entry.unshared?.length ?? 0);
 
 export const sizeOfAll = (entries: Entry[]): number => entries.reduce((sum, entry) => sum + sizeOf(entry), 0);
 
 /** A line for each entry, with tabs between its fields. Neither JSON nor a kind can hold a tab or a line break. */
-export function pack(entries: Entry[]): Uint8Array {
-  return toBytes(entries.map(({ kind, json, raw, mark }) => `${kind}\t${json}\t${raw}\t${mark}`).join("\n"));
+const lineOf = ({ kind, json, raw, mark }: Entry): string => `${kind}\t${json}\t${raw}\t${mark}`;
+
+/** For an Edge, which never gets unshared outputs. */
+export const pack = (entries: Entry[]): Uint8Array => toBytes(entries.map(lineOf).join("\n"));
+
+export function packForStorage(entries: Entry[]): Uint8Array {
+  const lines = entries.map((entry) => (entry.unshared ? `${lineOf(entry)}\t${entry.unshared}` : lineOf(entry)));
+  return toBytes(lines.join("\n"));
 }
 
 export function unpack(bytes: Uint8Array, firstSeq: number): Entry[] {
@@ -81,7 +96,7 @@ export function unpack(bytes: Uint8Array, firstSeq: number): Entry[] {
   return toText(bytes)
     .split("\n")
     .map((line, index) => {
-      const [kind = "", json = "", raw = "", mark = ""] = line.split("\t");
-      return { seq: firstSeq + index, kind, json, raw, mark };
+      const [kind = "", json = "", raw = "", mark = "", unshared] = line.split("\t");
+      return { seq: firstSeq + index, kind, json, raw, mark, unshared };
     });
 }

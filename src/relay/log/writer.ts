@@ -40,7 +40,7 @@ export class LogWriter {
     this.#tracked.set(name, { read, stored });
   }
 
-  /** Has a document stored with the next write. */
+  /** Has a document stored with the next write. No text deletes it. */
   stage(name: string, json: string): void {
     this.#staged[name] = json;
   }
@@ -77,6 +77,15 @@ export class LogWriter {
     if (this.#pending.length) this.#write(false);
   }
 
+  /** Compacts the next slice of the log's backlog, if it has one. A failure goes to `onFailure`. */
+  compactBacklog(): void {
+    try {
+      this.log.compactBacklog();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
   /** After a full batch, its writes leave before more is read. */
   pace(): Promise<void> | undefined {
     if (!this.#isFlooded) return undefined;
@@ -91,6 +100,12 @@ export class LogWriter {
 
   assertOpen(): void {
     if (this.#closedBy) throw this.#closedBy;
+  }
+
+  #fail(error: unknown): void {
+    logEvent("error", "storage_failed", { cause: messageOf(error) });
+    const message = `The stream could not be stored (${messageOf(error)}). It holds events up to ${this.log.bounds.head}; no later one was sent.`;
+    this.#hooks.onFailure(new RelayError("storage_failed", message));
   }
 
   #release(): void {
@@ -109,9 +124,7 @@ export class LogWriter {
       if (renews) this.log.renew();
       this.log.write(this.epoch, entries, documents);
     } catch (error) {
-      logEvent("error", "storage_failed", { cause: messageOf(error) });
-      const message = `The stream could not be stored (${messageOf(error)}). It holds events up to ${this.log.bounds.head}; no later one was sent.`;
-      this.#hooks.onFailure(new RelayError("storage_failed", message));
+      this.#fail(error);
       return;
     }
     this.#hooks.onStored(entries);

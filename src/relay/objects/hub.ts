@@ -138,7 +138,8 @@ export class Hub extends DurableObject<RelayEnv> {
   override async alarm(): Promise<void> {
     this.#alarm.forget();
     this.#connections.fanout.endExpired();
-    if (Date.now() >= (this.#expiresAt ?? Infinity)) await this.erase("stream_expired");
+    this.#writeSide.writer.flush();
+    if (this.#isExpired) await this.#expire();
     else if (Date.now() >= this.#restsUntil) await attempt(() => this.#writeSide.wake());
     this.#schedule();
   }
@@ -164,9 +165,15 @@ export class Hub extends DurableObject<RelayEnv> {
     return this.#connections.size + this.#edges.size > 0;
   }
 
-  /** A stream outlives its time for as long as deliveries are being tried. */
+  /** When the single events or the whole stream expire. Work that is under way puts that off. */
   get #expiresAt(): number | undefined {
-    return this.#writeSide.outboxes.dueAt ? undefined : this.#log.expiresAt;
+    const { isBusy, outboxes } = this.#writeSide;
+    if (isBusy || outboxes.dueAt || this.#log.hasBacklog) return undefined;
+    return this.#log.eventsExpireAt ?? this.#log.expiresAt;
+  }
+
+  get #isExpired(): boolean {
+    return Date.now() >= (this.#expiresAt ?? Infinity);
   }
 
   get #restsUntil(): number {
@@ -178,6 +185,26 @@ export class Hub extends DurableObject<RelayEnv> {
     if (await this.#connections.hasNothingFor(subscription)) return new Response(null, { status: 204 });
     if (this.#connections.size < this.#edges.ownCapacity) return this.#connections.open(subscription);
     return Response.json(this.#edges.directions(region), { status: NO_ROOM });
+  }
+
+  async #expire(): Promise<void> {
+    // A run that still waits gets its ending first. If that has to be delivered, a later alarm comes back here.
+    await attempt(() => this.#log.withoutRenewing(() => this.#writeSide.source.expire()));
+    if (!this.#isExpired) return;
+    if (Date.now() >= (this.#log.expiresAt ?? Infinity)) await this.erase("stream_expired");
+    else this.#expireEvents();
+  }
+
+  /** The transcript stays, and so do the subscribers: the log goes on under the same cursors. */
+  #expireEvents(): void {
+    this.#log.expireEvents();
+    this.#writeSide.close(new RelayError("unavailable", "The stream's events expired just now. Try again."));
+    this.#writeSide = this.#newWriteSide();
+    this.#send(this.#writeSide.position, []);
+    // A feed that has an audience is opened again.
+    this.#hadAudience = false;
+    this.#audienceChanged();
+    logEvent("info", "events_expired", { stream: this.#stream });
   }
 
   #newWriteSide(): WriteSide {

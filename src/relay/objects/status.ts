@@ -32,7 +32,7 @@ export const STATUS: Schema<StreamStatus> = v.object({
     events: described(count, "Events retained."),
     bytes: count,
     batches: sinceWaking("Batches stored"),
-    expiresAt: described(v.optional(v.number()), "Milliseconds since 1970."),
+    expiresAt: described(v.optional(v.number()), "When the single events are deleted, in milliseconds since 1970."),
   }),
   transcript: v.object({
     runs: described(count, "Runs that are kept compacted. A run is counted by the time it ends."),
@@ -71,7 +71,7 @@ export function statusOf(
   storageFailure: LastError | undefined,
 ): StreamStatus {
   const { first, head } = fanout.position;
-  const { exists, bytes, expiresAt } = log;
+  const { exists, bytes, segments, eventsExpireAt: expiresAt } = log;
   const { run, feed, notes } = writeSide.runLog.state;
   const { origin, dialect, latest, lastError, warnings } = notes;
   const counts = edges.total(fanout.counts);
@@ -79,7 +79,7 @@ export function statusOf(
     stream,
     exists,
     log: { cursor: cursorAt(fanout.position, head), first, head, events: head - first + 1, bytes, batches, expiresAt },
-    transcript: { runs: 0, bytes: 0, expiresAt },
+    transcript: { runs: segments.runs, bytes: segments.bytes, expiresAt: log.expiresAt },
     subscribers: { total: counts.sse + counts.ws, ...counts, edges: edges.size },
     hub: { writes: fanout.writes + edges.writes, joins },
     upstream: {

@@ -82,13 +82,21 @@ export class WriteSide {
   }
 
   get dueAt(): number | undefined {
-    return earliest(this.source.dueAt, this.outboxes.dueAt);
+    return this.writer.log.hasBacklog ? Date.now() : earliest(this.source.dueAt, this.outboxes.dueAt);
+  }
+
+  /** Whether a run is under way, however silent it is. One that waits for answers is not. */
+  get isBusy(): boolean {
+    const { run, feed, notes } = this.runLog.state;
+    if (this.followed) return feed.is === "following" && notes.openAfter !== undefined;
+    return run.is !== "idle" && run.is !== "waiting";
   }
 
   /** An alarm has rung. */
   wake(): void {
     this.outboxes.wake();
     this.source.wake();
+    this.writer.compactBacklog();
   }
 
   publish(events: Publication[], once: IdempotencyKey): Promise<Taken> {

@@ -23,6 +23,11 @@ export interface Destination<Item, Memo = never> {
   itemsPerRequest: number;
   /** How many requests may leave before an alarm has to bring a fresh allowance of subrequests. */
   requestsPerAlarm: number;
+  /**
+   * Cloudflare ends a chain of Workers that call each other at 16, and only an alarm begins a new one. A destination that
+   * may answer an event with a call to the relay sets this, and then each event waits for an alarm that rings at once.
+   */
+  waitsForAlarm?: boolean;
   /** An event that is this old is given up when it fails. */
   retryMs: number;
   /** Sees every batch once it is stored, whatever the filter, before any item is made of it. */

@@ -1,7 +1,9 @@
 import { KiB } from "../../base/limits.ts";
 import { allows, type Filter } from "../../events/filter.ts";
+import { survivesCompaction } from "../log/compaction.ts";
 import { missedAny } from "../log/dropped.ts";
 import { type Entry, sizeOfAll } from "../log/entry.ts";
+import { keptEntries } from "../log/kept.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { Destination } from "./destination.ts";
 
@@ -56,9 +58,13 @@ export class OutboxCursor<Item, Memo> {
     return this.progress.after < this.#writer.log.bounds.head;
   }
 
-  /** Whether retention has dropped events that were still to be delivered. */
+  /** Whether retention has dropped events that were still to be delivered, and that the compacted log does not have. */
   get isOvertaken(): boolean {
-    return missedAny(this.#writer.log.bounds.dropped, this.progress.filter, this.progress.after);
+    const { bounds, transcriptHorizon } = this.#writer.log;
+    const { filter, after } = this.progress;
+    if (!missedAny(bounds.dropped, filter, after)) return false;
+    const gone = Object.entries(bounds.dropped).filter(([kind]) => !survivesCompaction(kind));
+    return missedAny(Object.fromEntries(gone), filter, after) || after + 1 < transcriptHorizon.first;
   }
 
   /** What is still to be delivered, in order. */
@@ -87,7 +93,14 @@ export class OutboxCursor<Item, Memo> {
     this.#unsavedBytes = 0;
   }
 
-  #unread(): Iterable<Entry> {
-    return this.isBehind ? this.#writer.log.entries(this.progress.after) : [];
+  *#unread(): Generator<Entry> {
+    if (!this.isBehind) return;
+    const { log } = this.#writer;
+    const { filter, after } = this.progress;
+    const { dropped, first } = log.bounds;
+    if (missedAny(dropped, filter, after)) {
+      yield* keptEntries(log, after, first - 1).filter(({ kind }) => survivesCompaction(kind));
+    }
+    yield* log.entries(after);
   }
 }

@@ -33,6 +33,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
   readonly #cursor: OutboxCursor<Item, Memo>;
   #sending: Promise<void> | undefined;
   #requests = 0;
+  #headAtAlarm = 0;
   #mayRepeat: boolean;
 
   constructor(destination: Destination<Item, Memo>, options: OutboxOptions) {
@@ -68,6 +69,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
   /** An alarm has rung. */
   wake(): void {
     this.#requests = 0;
+    this.#headAtAlarm = this.#options.writer.log.bounds.head;
     this.#start();
   }
 
@@ -86,8 +88,10 @@ export class Outbox<Item = unknown, Memo = unknown> {
   }
 
   get #canSend(): boolean {
-    const hasAllowance = this.#requests < this.#destination.requestsPerAlarm;
-    return this.#cursor.isBehind && hasAllowance && this.#retryAt <= Date.now();
+    const { requestsPerAlarm, waitsForAlarm } = this.#destination;
+    if (this.#requests >= requestsPerAlarm) return false;
+    if (waitsForAlarm && this.#cursor.progress.after >= this.#headAtAlarm) return false;
+    return this.#cursor.isBehind && this.#retryAt <= Date.now();
   }
 
   #start(): void {

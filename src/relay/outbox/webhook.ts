@@ -26,6 +26,7 @@ export function webhookOf(
     itemsPerRequest: 1,
     // The Free plan allows an invocation 50 requests to the outside, and the upstream needs some.
     requestsPerAlarm: 25,
+    waitsForAlarm: true,
     retryMs: (target?.retrySeconds ?? RETRY_SECONDS) * 1000,
     itemFor: (entry) => (isOwnFailure(entry) ? undefined : { item: entry }),
     onLoss: (message) => logFailure({ code: FAILED, message }),

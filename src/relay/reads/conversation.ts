@@ -1,4 +1,11 @@
-import { LIMITS } from "../../base/limits.ts";
+// Folds a range of the log into one page of a transcript: the newest runs that the query asks for and that fit. The time
+// is linear in the range's events, and the memory is bounded, because runs that will not be in the page are let go early.
+//
+// A range can begin anywhere. A run that started before it cannot be in the page, and neither can the first run that
+// starts in it, because the user's messages that led to that one may lie earlier. The page is known to be right once
+// it is full and another run has been left out before it.
+
+import { KiB, LIMITS } from "../../base/limits.ts";
 import { toBytes } from "../../base/text.ts";
 import { allows } from "../../events/filter.ts";
 import { isTerminal } from "../../events/kinds.ts";
@@ -6,133 +13,220 @@ import { isOfTranscript, PENDING, startsAgain, type TranscriptRun } from "../../
 import { isRunEvent, type RelayEvent, type UserMessage } from "../../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
 import type { View } from "../formats/view.ts";
-import type { Entry } from "../log/entry.ts";
-import { exactEvent } from "../log/entry.ts";
+import type { KeptEvent } from "../log/compaction.ts";
+import type { KeptChunk } from "../log/segments.ts";
+import type { PageRange } from "./page-ranges.ts";
 import { chatDraft, type RunDraft, relayDraft } from "./run-drafts.ts";
+import { UnsharedOutputs } from "./unshared.ts";
 
-/** Leaves room for the cursor and the warnings. */
-const ITEM_BYTES = LIMITS.transcriptBytes - 4096;
+/** Leaves room for the cursors and the warnings. */
+const ITEM_BYTES = LIMITS.transcriptBytes - 4 * KiB;
 
-interface TranscribedRun {
-  /** The `seq` before its first event. */
+export interface PageQuery {
+  view: View;
+  /** Only the events after this `seq` are folded. */
   after: number;
-  status: string;
-  input: UserMessage[];
-  /** Absent for a run that is left out. */
-  draft?: RunDraft;
-  /** Its items as JSON, until the next event changes them. */
-  sized?: { json: string; bytes: number };
+  /** Only the runs that have started by this `seq` are given. */
+  before: number;
+  limit: number;
+  unshared: boolean;
 }
 
 export interface Transcribed {
   /** The runs or messages, as a JSON array. */
   json: string;
-  /** Runs were left out to keep within the size limit. */
+  /** Something that was asked for is left out, to keep within the size limits. */
   isCut: boolean;
+  /** The `seq` by which all runs older than the page's have started, if there are any. */
+  olderThrough?: number;
+  /** The page begins where the query does. */
+  reachesStart: boolean;
   /** The `seq` before the last run, if that has not ended. */
   unfinishedAfter?: number;
 }
 
-/** Builds a transcript in a view's format, in time that is linear in its events and within a bounded memory. */
+interface RunContent {
+  input: UserMessage[];
+  draft: RunDraft;
+  outputs?: UnsharedOutputs;
+}
+
+interface TranscribedRun {
+  /** Of its first event. */
+  seq: number;
+  status: string;
+  /** Absent for a run that is not in the page, or that is too large for any. */
+  content?: RunContent;
+  /** Its items as JSON, until the next event changes them. */
+  sized?: { json: string; bytes: number };
+}
+
 export class TranscriptBuilder {
-  readonly #view: View;
-  readonly #limit: number;
+  readonly #query: PageQuery;
+  readonly #range: PageRange;
+  readonly #readsKind = new Map<string, boolean>();
   readonly #latestById = new Map<string, TranscribedRun>();
   /** Oldest first. */
-  readonly #kept = new Set<TranscribedRun>();
-  #pending: TranscribedRun | undefined;
-  #unmeasured = 0;
+  readonly #page = new Set<TranscribedRun>();
+  #pending = new PendingMessages();
+  /** Whether `#pending` has all the messages since the last run's start. */
+  #knowsPending: boolean;
+  #olderThrough: number | undefined;
   #isCut = false;
+  #unmeasured = 0;
 
-  constructor(view: View, limit: number) {
-    this.#view = view;
-    this.#limit = limit;
+  constructor(query: PageQuery, range: PageRange) {
+    this.#query = query;
+    this.#range = range;
+    this.#knowsPending = range.isLast;
   }
 
-  add(entry: Entry): void {
-    if (!readsKind(this.#view, entry.kind)) return;
-    const event = exactEvent(entry);
-    const run = this.#runOf(event);
-    if (run && isRunEvent(event)) run.status = event.data.status;
-    if (!run?.draft) return;
-    if (event.kind === "user.message") run.input.push(event.data);
-    else run.draft.add(event);
-    run.sized = undefined;
-    this.#unmeasured += entry.json.length;
-    if (this.#unmeasured > LIMITS.transcriptBytes) this.#trim();
+  add({ events, bytes }: KeptChunk): void {
+    for (const kept of events) this.#add(kept);
+    this.#unmeasured += bytes;
+    if (this.#unmeasured > LIMITS.transcriptBytes) this.#trim([...this.#page]);
   }
 
-  finish(): Transcribed {
-    if (this.#view.run || this.#view.thread) this.#leaveOut(this.#pending);
-    this.#trim();
-    const runs = [...this.#kept];
-    const last = runs.findLast((run) => run !== this.#pending);
-    const isFull = runs.filter((run) => run !== this.#pending).length >= this.#limit;
+  /** Gives nothing if the range has to reach further back. */
+  finish(): Transcribed | undefined {
+    const { view, before, limit } = this.#query;
+    const wantsPending = !view.run && !view.thread && before === Infinity && this.#pending.messages.length > 0;
+    const pending = wantsPending ? [this.#withContent({ seq: Infinity, status: PENDING.status }, PENDING)] : [];
+    this.#trim([...this.#page, ...pending]);
+
+    const runs = [...this.#page];
+    const isFull = runs.length >= limit;
+    // Whoever asks for one run by its id does not wait for a search for an earlier one.
+    const isBounded = this.#olderThrough !== undefined || (isFull && view.run !== undefined);
+    if (!this.#range.isLast && !(isBounded && (isFull || this.#isCut))) return undefined;
+
+    const given = [...runs, ...pending];
+    const last = runs.at(-1);
     return {
-      json: `[${runs.flatMap(({ sized }) => sized?.json || []).join(",")}]`,
-      isCut: this.#isCut && !isFull,
-      unfinishedAfter: last && !isTerminal(`run.${last.status}`) ? last.after : undefined,
+      json: `[${given.flatMap(({ sized }) => sized?.json || []).join(",")}]`,
+      isCut: (this.#isCut && !isFull) || given.some(({ content }) => !content),
+      olderThrough: this.#olderThrough,
+      reachesStart: !isBounded,
+      unfinishedAfter: last && !isTerminal(`run.${last.status}`) ? last.seq - 1 : undefined,
     };
   }
 
   /** Sorts events into runs as `reduceTranscript` does. */
-  #runOf(event: RelayEvent): TranscribedRun | undefined {
-    const { kind, runId: id = "", threadId, seq } = event;
-    if (kind === "user.message" && !id) {
-      if (!this.#pending?.draft) this.#pending = this.#keep(seq, PENDING, []);
-      return this.#pending;
+  #add({ event, unshared }: KeptEvent): void {
+    const { kind, runId: id = "" } = event;
+    const isRead = this.#reads(event);
+    if (isRead && kind === "user.message" && !id) {
+      this.#pending.add(event.data);
+      return;
     }
-    const known = this.#latestById.get(id);
-    if (!isOfTranscript(kind) || (known && !startsAgain(kind, known.status))) return known;
+    let run = this.#latestById.get(id);
+    if (isRead && isOfTranscript(kind) && (!run || startsAgain(kind, run.status))) run = this.#start(event);
+    if (run && isRead && isRunEvent(event)) run.status = event.data.status;
+    if (!run?.content) return;
 
-    const run = this.#keep(seq, { ...PENDING, id, status: "in_progress" }, this.#pending?.input ?? []);
-    this.#leaveOut(this.#pending);
-    this.#pending = undefined;
+    const { outputs } = run.content;
+    if (outputs) for (const next of outputs.reveal(event, unshared, isRead)) addTo(run.content, next);
+    else if (isRead) addTo(run.content, event);
+    run.sized = undefined;
+  }
+
+  /** A chat format reads a run's hidden events too, as its subscribers do. */
+  #reads({ kind, subagent }: RelayEvent): boolean {
+    const { format, filter, subagents } = this.#query.view;
+    if (subagent && subagents === false) return false;
+    let reads = this.#readsKind.get(kind);
+    if (reads === undefined) {
+      if (FORMATS[format].chat) reads = kind !== "user.message" || allows(filter, kind);
+      else reads = isOfTranscript(kind) && allows(filter, kind);
+      this.#readsKind.set(kind, reads);
+    }
+    return reads;
+  }
+
+  #start({ runId: id = "", threadId, seq }: RelayEvent): TranscribedRun {
+    const { view, before, limit } = this.#query;
+    const run: TranscribedRun = { seq, status: "in_progress" };
+    const isContinuing = this.#range.continuing.has(id) && !this.#latestById.has(id);
+    const isWanted = (view.run ?? id) === id && (view.thread ?? threadId) === threadId;
     this.#latestById.set(id, run);
-    const { run: wantedRun = id, thread: wantedThread = threadId } = this.#view;
-    if (wantedRun !== id || wantedThread !== threadId) this.#leaveOut(run);
-    for (const oldest of this.#kept) {
-      if (this.#kept.size <= this.#limit) break;
-      this.#leaveOut(oldest);
+
+    if (isContinuing) {
+      // Whether it takes the pending messages here depends on what the filter showed of it before the range.
+      if (!this.#range.isLast && seq <= before) this.#startOver();
+      return run;
     }
+    if (isWanted && seq <= before) {
+      if (this.#knowsPending) this.#page.add(this.#withContent(run, { ...PENDING, id, status: run.status }));
+      else this.#olderThrough = seq;
+    }
+    this.#pending = new PendingMessages();
+    this.#knowsPending = true;
+    const [oldest] = this.#page;
+    if (oldest && this.#page.size > limit) this.#leaveForOlderPage(oldest);
     return run;
   }
 
-  #keep(seq: number, start: TranscriptRun, input: UserMessage[]): TranscribedRun {
-    const { chat } = FORMATS[this.#view.format];
-    const draft = chat ? chatDraft(chat, this.#view) : relayDraft(start);
-    const run = { after: seq - 1, status: start.status, input, draft };
-    this.#kept.add(run);
+  #withContent(run: TranscribedRun, start: TranscriptRun): TranscribedRun {
+    const { view, unshared } = this.#query;
+    const { chat } = FORMATS[view.format];
+    if (this.#pending.isTooLarge) return run;
+    const draft = chat ? chatDraft(chat, view) : relayDraft(start);
+    run.content = { input: this.#pending.messages, draft, outputs: unshared ? new UnsharedOutputs() : undefined };
     return run;
   }
 
-  #leaveOut(run: TranscribedRun | undefined): void {
-    if (run) this.#kept.delete(Object.assign(run, { draft: undefined, sized: undefined, input: [] }));
+  #startOver(): void {
+    for (const run of this.#page) this.#leaveForOlderPage(run);
+    this.#olderThrough = undefined;
+    this.#knowsPending = this.#isCut = false;
   }
 
-  /** Keeps the newest runs that fit. */
-  #trim(): void {
+  #leaveForOlderPage(run: TranscribedRun): void {
+    this.#page.delete(run);
+    run.content = run.sized = undefined;
+    this.#olderThrough = Math.max(this.#olderThrough ?? 0, run.seq);
+  }
+
+  /** Keeps the newest runs that fit. The very newest may be larger than a page. */
+  #trim(runs: TranscribedRun[]): void {
     let bytes = 0;
-    for (const run of [...this.#kept].reverse()) {
+    for (const run of runs.toReversed()) {
       if (bytes <= ITEM_BYTES) bytes += measure(run);
-      if (bytes <= ITEM_BYTES) continue;
-      this.#leaveOut(run);
+      if (bytes <= ITEM_BYTES || run === runs.at(-1)) continue;
+      this.#leaveForOlderPage(run);
       this.#isCut = true;
     }
     this.#unmeasured = 0;
   }
 }
 
-/** A chat format reads a run's hidden events too, as its subscribers do. */
-export function readsKind({ format, filter }: View, kind: string): boolean {
-  if (!FORMATS[format].chat) return isOfTranscript(kind) && allows(filter, kind);
-  return kind === "user.message" ? allows(filter, kind) : !kind.startsWith("unknown.");
+/** The user's messages that wait for a run. Past the size of the largest run, they are let go. */
+class PendingMessages {
+  messages: UserMessage[] = [];
+  #chars = 0;
+
+  get isTooLarge(): boolean {
+    return this.#chars > LIMITS.transcriptRunBytes;
+  }
+
+  add(message: UserMessage): void {
+    this.#chars += JSON.stringify(message).length;
+    if (this.isTooLarge) this.messages = [message];
+    else this.messages.push(message);
+  }
 }
 
+function addTo({ input, draft }: RunContent, event: RelayEvent): void {
+  if (event.kind === "user.message") input.push(event.data);
+  else draft.add(event);
+}
+
+/** A run that is too large for any page loses its content here. */
 function measure(run: TranscribedRun): number {
-  if (!run.sized) {
-    const json = JSON.stringify(run.draft?.items(run.input)).slice(1, -1);
+  if (run.content && !run.sized) {
+    const json = JSON.stringify(run.content.draft.items(run.content.input)).slice(1, -1);
     run.sized = { json, bytes: toBytes(json).length + 1 };
+    if (run.sized.bytes > LIMITS.transcriptRunBytes) run.content = run.sized = undefined;
   }
-  return run.sized.bytes;
+  return run.sized?.bytes ?? 0;
 }

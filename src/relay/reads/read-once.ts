@@ -2,14 +2,13 @@ import type { Log } from "../log/log.ts";
 import type { Position } from "./backlog.ts";
 import { historyPage } from "./history.ts";
 import type { AuthorizedRead } from "./subscription.ts";
-import { transcriptPage } from "./transcript.ts";
+import { type TranscriptRequest, transcriptPage } from "./transcript.ts";
 
 /** A read that is answered with one JSON text, and leaves no connection open. */
 export type ReadRequest =
-  | { type: "history"; subscription: AuthorizedRead; limit: number }
-  | { type: "transcript"; subscription: AuthorizedRead; limit?: number };
+  { type: "history"; subscription: AuthorizedRead; limit: number } | ({ type: "transcript" } & TranscriptRequest);
 
 export const readOnce = (log: Log, position: Position, request: ReadRequest): string =>
   request.type === "history"
     ? historyPage(log, position, request.subscription, request.limit)
-    : transcriptPage(log, position, request.subscription, request.limit);
+    : transcriptPage(log, position, request);

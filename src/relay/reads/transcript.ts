@@ -1,56 +1,57 @@
-import { isOfTranscript } from "../../events/transcript.ts";
+import { RelayError } from "../../base/errors.ts";
+import { quote } from "../../base/text.ts";
+import { parseCursor } from "../../events/cursor.ts";
 import { FORMATS } from "../formats/registry.ts";
-import { isInScope } from "../formats/select.ts";
-import type { View } from "../formats/view.ts";
-import { envelopeOf } from "../log/entry.ts";
+import { keptEvents, splitsMergedDelta } from "../log/kept.ts";
 import type { Log } from "../log/log.ts";
 import { cursorAt, type Position, startOf } from "./backlog.ts";
-import { readsKind, TranscriptBuilder } from "./conversation.ts";
+import { type PageQuery, type Transcribed, TranscriptBuilder } from "./conversation.ts";
+import { pageRanges } from "./page-ranges.ts";
 import type { AuthorizedRead } from "./subscription.ts";
 
-/** The conversation so far, as the JSON text `{runs, cursor, gap}` or `{messages, cursor, gap}`. */
-export function transcriptPage(
-  log: Log,
-  position: Position,
-  { view, after }: AuthorizedRead,
-  limit = view.run ? 1 : Infinity,
-): string {
-  // Without a cursor the reader wants it all, so whatever retention has dropped is a gap.
-  const start = startOf(after ?? cursorAt(position, 0), position, view.filter);
-  const from = limit === Infinity ? start.seq : startOfLastRuns(log, start.seq, position.head, view, limit);
-  const conversation = new TranscriptBuilder(view, limit);
-  for (const entry of log.entries(from, position.head)) conversation.add(entry);
-  const { json, isCut, unfinishedAfter = position.head } = conversation.finish();
-
-  const { chat } = FORMATS[view.format];
-  const cursor = cursorAt(position, chat?.resumesByReplay ? unfinishedAfter : position.head);
-  const gap = isCut || (start.gap !== undefined && from === start.seq);
-  return `{"${chat ? "messages" : "runs"}":${json},"cursor":${JSON.stringify(cursor)},"gap":${gap}}`;
+export interface TranscriptRequest {
+  subscription: AuthorizedRead;
+  limit?: number;
+  /** The `before` of an earlier page. */
+  before?: string;
+  /** The Worker sets this for the key holder alone. */
+  unshared?: boolean;
 }
 
-/**
- * Reads back from the head to a place from which the last `limit` runs are whole. That is the start of one run more,
- * as a user's message can stand in the middle of the run before its own.
- */
-function startOfLastRuns(log: Log, oldest: number, head: number, view: View, limit: number): number {
-  const unstarted = new Set<string | undefined>();
-  // The runs that the view shows, and the one among them whose first shown event is the earliest.
-  const wanted = new Set<string | undefined>();
-  let earliest: string | undefined;
-  for (const entry of log.entriesBackFrom(head)) {
-    if (entry.seq <= oldest) break;
-    if (!isOfTranscript(entry.kind)) continue;
-    const { runId, synthetic } = envelopeOf(entry);
-    if (!runId) continue;
-    if (readsKind(view, entry.kind)) {
-      earliest = runId;
-      if (isInScope(entry, view)) wanted.add(runId);
-    }
-    // A start that failed is a run of this one event.
-    if (entry.kind === "run.created") unstarted.delete(runId);
-    else if (entry.kind !== "run.failed" || !synthetic) unstarted.add(runId);
-    const whole = wanted.size - (wanted.has(earliest) ? 1 : 0);
-    if (entry.kind === "run.created" && unstarted.size === 0 && whole >= limit) return entry.seq - 1;
+/** One page of the conversation, as the JSON text `{runs, cursor, before, gap}`, or with `messages` for `runs`. */
+export function transcriptPage(log: Log, position: Position, request: TranscriptRequest): string {
+  const { subscription, unshared = false } = request;
+  const { view } = subscription;
+  // Once the single events have expired, only the segments tell which run is the latest.
+  const wantsLatest = subscription.after === "run" && !position.run;
+  // Without a cursor the reader wants it all, so whatever has been dropped is a gap.
+  const after = (!wantsLatest && subscription.after) || cursorAt(position, 0);
+  const start = startOf(after, { ...position, ...log.transcriptHorizon }, view.filter);
+  const limit = request.limit ?? (view.run || wantsLatest ? 1 : Infinity);
+  const page = foldPage(log, { view, after: start.seq, before: seqBefore(request.before, position), limit, unshared });
+
+  const { chat } = FORMATS[view.format];
+  const cursor = cursorAt(position, (chat?.resumesByReplay ? page.unfinishedAfter : undefined) ?? position.head);
+  const before = page.olderThrough === undefined ? null : cursorAt(position, page.olderThrough);
+  const lacksStart = page.reachesStart && (start.gap !== undefined || splitsMergedDelta(log, start.seq));
+  const rest = JSON.stringify({ cursor, before, gap: page.isCut || lacksStart });
+  return `{"${chat ? "messages" : "runs"}":${page.json},${rest.slice(1)}`;
+}
+
+function seqBefore(before: string | undefined, { epoch, head }: Position): number {
+  if (before === undefined) return Infinity;
+  const cursor = parseCursor(before);
+  if (cursor?.epoch === epoch && cursor.seq <= head) return cursor.seq;
+  const message = `before=${quote(before)} is from another stream, or from one that was deleted or has expired. Read the transcript again without it.`;
+  throw new RelayError("bad_cursor", message);
+}
+
+function foldPage(log: Log, query: PageQuery): Transcribed {
+  for (const range of pageRanges(log, query)) {
+    const builder = new TranscriptBuilder(query, range);
+    for (const chunk of keptEvents(log, range.after, range.through)) builder.add(chunk);
+    const page = builder.finish();
+    if (page) return page;
   }
-  return oldest;
+  throw new Error("The last range gave no page.");
 }

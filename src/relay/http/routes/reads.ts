@@ -1,10 +1,13 @@
 import * as v from "valibot";
 import { RelayError } from "../../../base/errors.ts";
 import { LIMITS } from "../../../base/limits.ts";
+import { quote } from "../../../base/text.ts";
 import { described, positiveInteger } from "../../../base/validate.ts";
+import { parseCursor } from "../../../events/cursor.ts";
 import { FORMATS } from "../../formats/registry.ts";
 import { hubOf } from "../../objects/env.ts";
 import type { ReadRequest } from "../../reads/read-once.ts";
+import { hasKey } from "../auth.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { authorizedRead, flag, format, formatNamed, LIVE_QUERY, READ_QUERY, RUN_QUERY } from "../read-query.ts";
 import { withRetry } from "../retry.ts";
@@ -95,19 +98,40 @@ export const reads = [
     access: "read",
     summary: "Read the conversation so far",
     query: v.object({
-      ...v.pick(READ_QUERY, ["kinds", "after", "until", "run", "thread"]).entries,
+      ...v.pick(READ_QUERY, ["kinds", "after", "until", "run", "thread", "subagents"]).entries,
       format: format("`events` gives `runs`, and is the default. The others give that library's `messages`."),
       limit: described(v.optional(positiveInteger), "Keep only this many of the last runs."),
+      before: described(
+        v.optional(v.pipe(v.string(), v.trim())),
+        "The `before` of a page, for the runs before that page.",
+      ),
+      unshared: flag("Add the tool outputs that were not shared. Needs the key."),
     }),
     replies: {
       200: {
-        description: "A subscription after `cursor` continues it. `gap` tells that older events are missing from it.",
-        schema: v.object({ runs: ITEMS, messages: ITEMS, cursor: v.string(), gap: v.boolean(), warnings: WARNINGS }),
+        description: "A subscription after `cursor` continues it.",
+        schema: v.object({
+          runs: ITEMS,
+          messages: ITEMS,
+          cursor: v.string(),
+          before: described(v.nullable(v.string()), "Gives the runs before these. It is null if there are none."),
+          gap: described(v.boolean(), "Something that was asked for is missing. If `before` is null, it is lost."),
+          warnings: WARNINGS,
+        }),
       },
     },
     async handle(c, { stream, query }) {
       const subscription = authorizedRead(c, formatNamed(query.format ?? "events"), query);
-      return readJsonOf(c, stream, { type: "transcript", subscription, limit: query.limit });
+      const { limit, unshared } = query;
+      const before = query.before || undefined;
+      if (before && !parseCursor(before)) {
+        throw new RelayError(
+          "bad_cursor",
+          `before=${quote(before)} is not a cursor. Give the \`before\` of a transcript.`,
+        );
+      }
+      if (unshared && !hasKey(c)) throw new RelayError("forbidden", "unshared=true needs the API key.");
+      return readJsonOf(c, stream, { type: "transcript", subscription, limit, before, unshared });
     },
   }),
 
