@@ -124,14 +124,7 @@ export class Calls {
   complete(slot: CallSlot, whole: Partial<ToolCall>): void {
     const step = this.#steps.run?.steps.get(slot.stepId);
     if (!step?.open) {
-      const { output, approved, details } = whole;
-      const isNewOutput = output !== undefined && !slot.hasOutput;
-      const late = defined({
-        output: isNewOutput ? output : undefined,
-        details: isNewOutput ? details : undefined,
-        approved: approved === slot.approved ? undefined : approved,
-      });
-      if (Object.keys(late).length) this.extend(slot, late);
+      this.#completeLate(slot, whole);
       return;
     }
     const given = this.isEarlier(slot) ? undefined : whole.arguments;
@@ -211,6 +204,13 @@ export class Calls {
     );
     response.earlierCalls = unfinished.slice(-MOST_EARLIER_CALLS).map((slot) => ({ ...slot, key: "", waits: false }));
     response.calls = [];
+  }
+
+  /** After its step has closed, a call can still get its result. */
+  #completeLate(slot: CallSlot, { output, details, approved }: Partial<ToolCall>): void {
+    const result = output !== undefined && !slot.hasOutput ? { output, details } : {};
+    const late = defined({ ...result, approved: approved === slot.approved ? undefined : approved });
+    if (Object.keys(late).length) this.extend(slot, late);
   }
 
   #scannerOf(slot: CallSlot): ObjectScanner {

@@ -148,16 +148,7 @@ export class Normalizer implements DecodeContext {
     const isNote = frame.payload !== frame.body && name !== "message" && !this.#detection.expectsProvider;
     if (frame.payload !== DONE && !isNote) stats.frames++;
     if (!this.dialect || stats.ofRuns === 0) this.#detect(frame);
-    const decoder = this.#decoder;
-    if (this.#unexplained && isError(frame)) {
-      decoder.decode(frame, this);
-      this.#decodeUnexplained();
-      return;
-    }
-    this.#decodeUnexplained();
-    // A feed's next frame may be long in coming, and of another run.
-    if (!this.interleaved && decoder.failsWithoutReason?.(frame)) this.#unexplained = frame;
-    else decoder.decode(frame, this);
+    this.#decode(frame);
   }
 
   skip(name: string): void {
@@ -202,25 +193,11 @@ export class Normalizer implements DecodeContext {
 
   emit(draft: Draft): void {
     if (this.#decisions) this.#showDecisions(draft, this.#decisions);
-    // Nearly all events are deltas of a run that is under way, and none of the rules below concerns those.
-    if (this.runs.extend(draft)) {
-      if (!draft.synthetic) this.#stats.noteContent();
-      this.#secrets?.clean(draft);
-      this.#sink(draft, false);
-      return;
-    }
-    const failure = failureIn(draft);
-    if (failure) failure.message = redact(failure.message, this.#hidden);
-    const opensRun = this.runs.opens(draft);
-    if (opensRun) this.#makeRoom();
-    if (draft.kind === "run.completed") this.#complete(draft.runId ?? "", draft.data);
-    for (const delta of this.#secrets?.release(draft) ?? []) this.#sink(delta, false);
-    // Among several open runs, an event that names nothing belongs to none.
-    const isAnonymous = !(draft.runId ?? draft.stepId ?? draft.messageId);
-    const isAmbiguous = isAnonymous && this.interleaved && this.runs.open.size !== 1;
-    if (!isAmbiguous) this.runs.observe(draft);
-    if (isTerminal(draft.kind) || draft.kind === "run.requires_action") this.#noteFinished(draft);
-    if (!draft.synthetic) this.#stats.note(draft);
+    // Nearly all events are deltas of a run that is under way, which need none of the rules in `#follow`.
+    const isDelta = this.runs.extend(draft);
+    if (isDelta && !draft.synthetic) this.#stats.noteContent();
+    const opensRun = !isDelta && this.runs.opens(draft);
+    if (!isDelta) this.#follow(draft, opensRun);
     this.#secrets?.clean(draft);
     this.#sink(draft, opensRun);
   }
@@ -257,6 +234,21 @@ export class Normalizer implements DecodeContext {
     return [...this.runs.open.values()].filter((run) => run.status === "requires_action");
   }
 
+  /** Emits whatever has to come before an event, and notes what it does to its run. */
+  #follow(draft: Draft, opensRun: boolean): void {
+    const failure = failureIn(draft);
+    if (failure) failure.message = redact(failure.message, this.#hidden);
+    if (opensRun) this.#makeRoom();
+    if (draft.kind === "run.completed") this.#complete(draft.runId ?? "", draft.data);
+    for (const delta of this.#secrets?.release(draft) ?? []) this.#sink(delta, false);
+    // Among several open runs, an event that names nothing belongs to none.
+    const isAnonymous = !(draft.runId ?? draft.stepId ?? draft.messageId);
+    const isAmbiguous = isAnonymous && this.interleaved && this.runs.open.size !== 1;
+    if (!isAmbiguous) this.runs.observe(draft);
+    if (isTerminal(draft.kind) || draft.kind === "run.requires_action") this.#noteFinished(draft);
+    if (!draft.synthetic) this.#stats.note(draft);
+  }
+
   #isFiller(name: string, data: string): boolean {
     if (name !== "message") return this.dialect !== undefined && FILLER_NAME.test(name);
     if (data.length > 16 || !FILLER_DATA.test(data)) return false;
@@ -268,6 +260,19 @@ export class Normalizer implements DecodeContext {
     if (frame.body.type === "error" || isObject(frame.body.error)) this.#stats.hasProviderError = true;
     const warning = this.#detection.examine(frame);
     if (warning) this.warn(warning);
+  }
+
+  #decode(frame: Frame): void {
+    const decoder = this.#decoder;
+    if (this.#unexplained && isError(frame)) {
+      decoder.decode(frame, this);
+      this.#decodeUnexplained();
+      return;
+    }
+    this.#decodeUnexplained();
+    // A feed's next frame may be long in coming, and of another run.
+    if (!this.interleaved && decoder.failsWithoutReason?.(frame)) this.#unexplained = frame;
+    else decoder.decode(frame, this);
   }
 
   #decodeUnexplained(): void {

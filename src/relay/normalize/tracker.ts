@@ -51,7 +51,7 @@ export class RunTracker {
     const { kind } = draft;
     if (kind !== "message.delta" && kind !== "reasoning.delta" && kind !== "step.delta") return false;
     const run = this.current;
-    if (!run || run.parked || (draft.runId ? draft.runId !== run.id : this.open.size > 1)) return false;
+    if (!run || run.parked || !this.#isSurelyOf(run, draft)) return false;
     if (kind === "message.delta") {
       const message = run.messages.get(draft.messageId ?? "");
       if (!message?.announced) return false;
@@ -81,6 +81,10 @@ export class RunTracker {
     run.threadId ??= draft.threadId;
     this.#latest = { runId: run.id, threadId: run.threadId };
 
+    this.#observeIn(run, draft);
+  }
+
+  #observeIn(run: RunProgress, draft: Draft): void {
     if (isRunEvent(draft)) {
       const { status, action, expiresAt } = draft.data;
       Object.assign(run, { status, action, expiresAt, parked: false });
@@ -89,6 +93,10 @@ export class RunTracker {
     else if (draft.kind.startsWith("step.") && draft.stepId) this.#observeStep(run, draft.stepId, draft);
     else if (draft.kind.startsWith("message.") && draft.messageId) this.#observeMessage(run, draft.messageId, draft);
     else if (draft.kind === "reasoning.delta") observeReasoning(run, draft);
+  }
+
+  #isSurelyOf(run: RunProgress, { runId }: Ids): boolean {
+    return runId ? runId === run.id : this.open.size === 1;
   }
 
   #ownerOf({ runId, stepId = "", messageId = "" }: Ids): RunProgress | undefined {

@@ -111,72 +111,74 @@ function readProgress({ stop_reason: reason, container, usage }: Json, builder: 
 
 function readBlock(index: number, block: Json, builder: RunBuilder): void {
   const { calls, messages, out } = builder;
-  const { type: blockType, id: callId, name, input, tool_use_id: answers, content, ...rest } = block;
-  const type = str(blockType) ?? "";
-  const isCall = type.endsWith("tool_use");
-  const call = {
-    id: id(callId),
-    type: lookup(CALL_TYPE_BY_BLOCK, type) ?? id(name) ?? type,
-    name: id(name),
-    arguments: Object.keys(obj(input)).length ? JSON.stringify(input) : "",
-  };
-  const repeated = isCall ? calls.withKey(`${index}`) : undefined;
-  if (repeated && repeated.id === call.id) {
-    calls.complete(repeated, call);
+  const type = str(block.type) ?? "";
+  if (type.endsWith("tool_use")) {
+    readCall(index, block, builder);
     return;
   }
-  const kept = keep(index, block, builder);
-  const answered = calls.withId(id(answers));
+  keep(index, block, builder);
+  const answered = calls.withId(id(block.tool_use_id));
   if (type === "text") {
-    messages.write(0, {
-      index,
-      text: str(block.text) || undefined,
-      citations: nonEmpty(list(block.citations).map(readCitation)),
-    });
+    const citations = nonEmpty(list(block.citations).map(readCitation));
+    messages.write(0, { index, text: str(block.text) || undefined, citations });
   } else if (type.endsWith("thinking")) builder.reason(0, index, str(block.thinking));
-  else if (isCall) {
-    const waits = type === "tool_use";
-    kept.id = call.id ?? calls.nextId();
-    const slot = calls.start(
-      0,
-      `${index}`,
-      { ...call, id: id(kept.id), details: waits ? undefined : readDetails(rest) },
-      waits,
-    );
-    stateOf(builder).calls.set(kept, slot);
-  } else if (answered) {
-    const hasFailed = block.is_error || str(obj(content).type)?.endsWith("_error");
-    calls.resolve(answered, { output: asText(content), details: failedIf(hasFailed) });
+  else if (answered) {
+    const hasFailed = block.is_error || str(obj(block.content).type)?.endsWith("_error");
+    calls.resolve(answered, { output: asText(block.content), details: failedIf(hasFailed) });
   } else {
     passOnPart("content_block_start", { type: "content_block_start", index, content_block: block }, out);
     if (!BESIDE_THE_ANSWER.test(type)) warnOfUnplaced("content block", type, out);
   }
 }
 
+function readCall(index: number, block: Json, builder: RunBuilder): void {
+  const { calls } = builder;
+  const { type, id: callId, name, input, ...rest } = block;
+  const call = {
+    id: id(callId),
+    type: lookup(CALL_TYPE_BY_BLOCK, type) ?? id(name) ?? `${type}`,
+    name: id(name),
+    arguments: Object.keys(obj(input)).length ? JSON.stringify(input) : "",
+  };
+  const repeated = calls.withKey(`${index}`);
+  if (repeated && repeated.id === call.id) {
+    calls.complete(repeated, call);
+    return;
+  }
+  const kept = keep(index, block, builder);
+  kept.id = call.id ?? calls.nextId();
+  const waits = type === "tool_use";
+  const details = waits ? undefined : readDetails(rest);
+  stateOf(builder).calls.set(kept, calls.start(0, `${index}`, { ...call, id: id(kept.id), details }, waits));
+}
+
 function readDelta(frame: Frame, builder: RunBuilder): void {
   const { calls, messages, out } = builder;
   const index = int(frame.body.index) ?? 0;
   const delta = obj(frame.body.delta);
-  const { budget, blockAt, inputs } = stateOf(builder);
-  const block = blockAt.get(index);
   const field = lookup(FIELD_BY_DELTA, delta.type);
   const text = str(delta[field ?? "partial_json"]) ?? "";
-  const isKept = budget.allows(text.length || frame.data.length);
-  if (field && block && isKept) block[field] = (str(block[field]) ?? "") + text;
   const slot = delta.type === "input_json_delta" ? calls.withKey(`${index}`) : undefined;
-
+  if (stateOf(builder).budget.allows(text.length || frame.data.length)) keepDelta(index, delta, slot, builder);
   if (field === "text") messages.write(0, { index, text });
   else if (field === "thinking") builder.reason(0, index, text);
-  else if (slot) {
-    calls.append(slot, text);
-    if (!slot.waits && isKept) inputs.set(slot, (inputs.get(slot) ?? "") + text);
-  } else if (delta.type === "citations_delta") {
+  else if (slot) calls.append(slot, text);
+  else if (delta.type === "citations_delta")
     messages.write(0, { index, citations: [readCitation(obj(delta.citation))] });
-    if (block && isKept) block.citations = [...list(block.citations), delta.citation];
-  } else if (field !== "signature") {
+  else if (field !== "signature") {
     passOnPart("content_block_delta", withExactIntegers(frame).payload, out);
     if (!field) warnOfUnplaced("delta", delta.type, out);
   }
+}
+
+/** Adds a delta to the block that goes back to the provider. */
+function keepDelta(index: number, delta: Json, slot: CallSlot | undefined, builder: RunBuilder): void {
+  const { blockAt, inputs } = stateOf(builder);
+  const block = blockAt.get(index);
+  const field = lookup(FIELD_BY_DELTA, delta.type);
+  if (block && field) block[field] = (str(block[field]) ?? "") + (str(delta[field]) ?? "");
+  else if (block && delta.type === "citations_delta") block.citations = [...list(block.citations), delta.citation];
+  else if (slot && !slot.waits) inputs.set(slot, (inputs.get(slot) ?? "") + (str(delta.partial_json) ?? ""));
 }
 
 function keep(index: number, block: Json, builder: RunBuilder): Json {

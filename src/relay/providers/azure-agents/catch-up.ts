@@ -40,8 +40,10 @@ export function catchUp(
     const messageId = id(message.id) ?? "";
     const sent = progress.messages.get(messageId);
     if (sent?.open === false) return;
-    for (const kind of sent?.announced ? [] : (["message.created", "message.in_progress"] as const)) {
-      emit(readMessage(kind, { ...message, content: [], incomplete_details: null }));
+    if (!sent?.announced) {
+      const empty = { ...message, content: [], incomplete_details: null };
+      emit(readMessage("message.created", empty));
+      emit(readMessage("message.in_progress", empty));
     }
     const deltas = isWhole ? missingDeltas(sent, readContent(message.content)) : [];
     for (const data of deltas) emit({ kind: "message.delta", messageId, data });
@@ -53,8 +55,10 @@ export function catchUp(
     const whole = readStep(kindOf<StepKind>("step", step) ?? "step.in_progress", step);
     const { stepId = "", messageId, data } = whole;
     const sent = progress.steps.get(stepId);
-    for (const kind of sent ? [] : (["step.created", "step.in_progress"] as const)) {
-      emit({ ...whole, kind, data: { type: data.type, status: "in_progress", toolCalls: data.toolCalls && [] } });
+    if (!sent) {
+      const opening = { type: data.type, status: "in_progress", toolCalls: data.toolCalls && [] };
+      emit({ ...whole, kind: "step.created", data: opening });
+      emit({ ...whole, kind: "step.in_progress", data: { ...opening } });
     }
     const message = ofRun.find((message) => id(message.id) === messageId);
     if (message) catchUpMessage(message);

@@ -27,14 +27,7 @@ export const decoder: Decoder = {
     else if (frame.payload !== frame.body) reportNoObject(frame, out);
     else if (kind === "message.delta") writeDelta(frame.body, out);
     else if (isLate(kind, frame.body, out)) passOn(frame.name, frame, out);
-    else {
-      if (kind.startsWith("run.")) out.hide(connectionIdsIn(frame.body));
-      const draft = readEvent(kind, withExactIntegers(frame).body);
-      if (kind === "run.created" && !out.interleaved) failReplacedRun(draft, out);
-      if (draft.kind === "run.failed" && out.failure) draft.data.error ??= out.failure;
-      if (draft.kind === "step.delta") placeCalls(draft, frame.body, out);
-      out.emit(draft);
-    }
+    else writeEvent(kind, withExactIntegers(frame).body, out);
   },
 
   failsWithoutReason: ({ name, body }) => name === "thread.run.failed" && !body.last_error,
@@ -58,6 +51,15 @@ function placeCalls(draft: Draft & { kind: "step.delta" }, body: Json, out: Deco
     if (call.id && !ids.includes(call.id)) ids.push(call.id);
     call.index = call.id ? ids.indexOf(call.id) : Math.max(position, ids.length - 1);
   }
+}
+
+function writeEvent(kind: string, body: Json, out: DecodeContext): void {
+  if (kind.startsWith("run.")) out.hide(connectionIdsIn(body));
+  const draft = readEvent(kind, body);
+  if (kind === "run.created" && !out.interleaved) failReplacedRun(draft, out);
+  if (draft.kind === "run.failed" && out.failure) draft.data.error ??= out.failure;
+  if (draft.kind === "step.delta") placeCalls(draft, body, out);
+  out.emit(draft);
 }
 
 function writeDelta(body: Json, out: DecodeContext): void {

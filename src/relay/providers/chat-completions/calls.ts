@@ -32,40 +32,42 @@ export function hasObjectArguments({ delta, message }: Json): boolean {
 
 /** Tells whether the delta had any call. */
 export function readCalls(choiceIndex: number, delta: Json, builder: RunBuilder, reply: ChatReply): boolean {
-  const { calls } = builder;
   const entries = entriesOf(delta);
   for (const [position, entry] of entries.entries()) {
-    const fields = fieldsOf(entry);
     const index = int(entry.index) ?? (entries.length > 1 ? position : "");
-    const text = asText(fields.arguments ?? fields.input);
-    const fragment: Fragment = {
-      key: `${choiceIndex}/${index}`,
-      id: id(entry.id),
-      name: id(fields.name),
-      arguments: text,
-    };
-    const { key, ...call } = fragment;
-    let slot = findCall(fragment, `${choiceIndex}/`, builder);
-    // Only its arguments tell that a call without id or index has begun, if it is for the same tool as the one before.
-    const isSecondCall = slot && text?.[0] === "{" && namedAgain.has(slot);
-    if (slot && isSecondCall) {
-      call.name = calls.nameOf(slot);
-      slot = undefined;
-    }
-    if (slot) extend(slot, fragment, calls);
-    else if (call.id || call.name || text) {
-      const type = entry.custom && !entry.function ? "custom" : (id(entry.type) ?? "function");
-      slot = calls.start(
-        choiceIndex,
-        key,
-        { ...call, type, details: fields === entry ? undefined : detailsOf(fields) },
-        true,
-        true,
-      );
-    }
+    const slot = readFragment(choiceIndex, `${index}`, entry, builder);
     if (slot && entry.extra_content) reply.sign(slot, entry.extra_content);
   }
   return entries.length > 0;
+}
+
+/** Gives the call that the fragment continues or begins. An empty one begins none. */
+function readFragment(choiceIndex: number, index: string, entry: Json, builder: RunBuilder): CallSlot | undefined {
+  const { calls } = builder;
+  const fields = fieldsOf(entry);
+  const text = asText(fields.arguments ?? fields.input);
+  const fragment: Fragment = {
+    key: `${choiceIndex}/${index}`,
+    id: id(entry.id),
+    name: id(fields.name),
+    arguments: text,
+  };
+  const known = findCall(fragment, `${choiceIndex}/`, builder);
+  // Only its arguments tell that a call without id or index has begun, if it is for the same tool as the one before.
+  const isSecondCall = known && text?.[0] === "{" && namedAgain.has(known);
+  if (known && !isSecondCall) {
+    extend(known, fragment, calls);
+    return known;
+  }
+  if (!fragment.id && !fragment.name && !text) return undefined;
+  const call = {
+    id: fragment.id,
+    name: known ? calls.nameOf(known) : fragment.name,
+    arguments: text,
+    type: entry.custom && !entry.function ? "custom" : (id(entry.type) ?? "function"),
+    details: fields === entry ? undefined : detailsOf(fields),
+  };
+  return calls.start(choiceIndex, fragment.key, call, true, true);
 }
 
 const detailsOf = ({ name: _name, arguments: _arguments, input: _input, ...rest }: Json): Json | undefined =>

@@ -29,12 +29,7 @@ export const decoder: Decoder = {
   recognises: ({ name, body }) => name === "message" && Array.isArray(body.choices),
 
   decode(frame, out) {
-    if (frame.payload === DONE) {
-      // In a feed of several completions, [DONE] can only mean those that have finished.
-      for (const builder of allStreaming(out)) if (!out.interleaved || builder.hasEnding) finish(builder);
-      reportDone(out);
-      return;
-    }
+    if (frame.payload === DONE) return finishAll(out);
     const isChunk = Array.isArray(frame.body.choices);
     const choices = list(frame.body.choices);
     if (isChunk && isLate(frame.body, choices, out)) return passOn(frame.name, frame, out);
@@ -55,6 +50,12 @@ export const decoder: Decoder = {
 
 const finish = (builder: RunBuilder): void =>
   builder.finish({ reply: (calls) => stateOf(builder).reply.build(calls, builder) });
+
+function finishAll(out: DecodeContext): void {
+  // In a feed of several completions, [DONE] can only mean those that have finished.
+  for (const builder of allStreaming(out)) if (!out.interleaved || builder.hasEnding) finish(builder);
+  reportDone(out);
+}
 
 function errorIn(frame: Frame, choices: Json[]): unknown {
   const { object, x_groq: groq, base_resp: status } = frame.body;
@@ -137,12 +138,30 @@ function readEnding({ finish_reason: reason, native_finish_reason: native }: Jso
 
 /** Tells whether the delta had content. */
 function readDelta(choiceIndex: number, delta: Json, builder: RunBuilder): boolean {
-  const { messages, out } = builder;
+  const { out } = builder;
   const { reply } = stateOf(builder);
   const parts = Array.isArray(delta.content) ? list(delta.content) : undefined;
   const reasoning = readReasoning(delta, parts);
   builder.reason(choiceIndex, 0, reasoning);
 
+  const text = readMessage(choiceIndex, delta, parts, builder);
+  if (delta.executed_tools) readExecutedTools(choiceIndex, list(delta.executed_tools), builder);
+  const hadCalls = Boolean(delta.tool_calls || delta.function_call) && readCalls(choiceIndex, delta, builder, reply);
+  reply.add(choiceIndex, delta, text);
+  for (const field in delta) {
+    if (!DELTA_FIELDS.has(field) && Object.keys(delta[field] ?? {}).length) warnOfUnplaced("delta field", field, out);
+  }
+  return Boolean(reasoning || text || hadCalls);
+}
+
+/** Writes the text, files and sources of a delta, and gives the text. */
+function readMessage(
+  choiceIndex: number,
+  delta: Json,
+  parts: Json[] | undefined,
+  builder: RunBuilder,
+): string | undefined {
+  const { messages, out } = builder;
   const listed = parts || delta.images ? readParts([...(parts ?? []), ...list(delta.images)], out) : undefined;
   const text =
     str(delta.content) || listed?.text || str(delta.refusal) || (delta.audio ? str(obj(delta.audio).transcript) : "");
@@ -155,14 +174,7 @@ function readDelta(choiceIndex: number, delta: Json, builder: RunBuilder): boole
   });
   if (delta.context || delta.citations)
     messages.cite(choiceIndex, readSources(obj(delta.context).citations ?? delta.citations));
-
-  if (delta.executed_tools) readExecutedTools(choiceIndex, list(delta.executed_tools), builder);
-  const hadCalls = Boolean(delta.tool_calls || delta.function_call) && readCalls(choiceIndex, delta, builder, reply);
-  reply.add(choiceIndex, delta, text);
-  for (const field in delta) {
-    if (!DELTA_FIELDS.has(field) && Object.keys(delta[field] ?? {}).length) warnOfUnplaced("delta field", field, out);
-  }
-  return Boolean(reasoning || text || hadCalls);
+  return text;
 }
 
 /** Providers that use several of these fields put the same text in each. */

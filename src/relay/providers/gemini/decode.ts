@@ -1,7 +1,5 @@
 import { id, int, isObject, type Json, list, obj, str } from "../../../base/json.ts";
-import { LIMITS } from "../../../base/limits.ts";
-import { toBytes, toText } from "../../../base/text.ts";
-import type { Citation, Usage } from "../../../events/types.ts";
+import type { Usage } from "../../../events/types.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
 import { readFinishReason } from "../../normalize/finish-reasons.ts";
 import { allStreaming, giveWay, startResponse, streaming } from "../../normalize/open-responses.ts";
@@ -9,14 +7,19 @@ import { isError, passOn, passOnPart, reportDone, reportError, warnOfUnplaced } 
 import { ReplyBudget } from "../../normalize/reply.ts";
 import type { CallSlot, Ending } from "../../normalize/response-state.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
-import { asText, defined, failedIf, fileAt, readDetails } from "../../normalize/shapes.ts";
+import { asText, failedIf, fileAt, readDetails } from "../../normalize/shapes.ts";
+import { update } from "./json-path.ts";
+import { readSources } from "./sources.ts";
+
+/** A call whose arguments are still coming, and the path of the string among them that is. */
+type GrowingCall = { slot: CallSlot; args: Json; openPath?: unknown };
 
 const stateOf = perResponse(() => ({
   budget: new ReplyBudget(),
   /** Each candidate's parts, as the provider wants them back. */
   parts: new Map<number, Json[]>(),
-  /** Each candidate's call whose arguments are still coming, and the string among them that is. */
-  growing: new Map<number, { slot: CallSlot; args: Json; openPath?: unknown }>(),
+  /** Each candidate's call that is not whole yet. */
+  growing: new Map<number, GrowingCall>(),
   isNamed: false,
 }));
 
@@ -188,17 +191,21 @@ function readFunctionCall(call: Json, choiceIndex: number, builder: RunBuilder):
   }
   const open = growing.get(choiceIndex);
   if (!open) return;
-  for (const { jsonPath, stringValue, numberValue, boolValue, willContinue } of list(call.partialArgs)) {
+  addValues(list(call.partialArgs), open, builder.out);
+  // A call that began in this part is ended later, after its part has been kept.
+  if (!call.willContinue && !call.name) endCall(choiceIndex, builder);
+}
+
+function addValues(values: Json[], open: GrowingCall, out: DecodeContext): void {
+  for (const { jsonPath, stringValue, numberValue, boolValue, willContinue } of values) {
     const appends = open.openPath === jsonPath && typeof stringValue === "string";
     const value = stringValue ?? numberValue ?? boolValue ?? null;
     const isPlaced = update(open.args, str(jsonPath) ?? "", (old) =>
       appends ? `${str(old) ?? ""}${stringValue}` : value,
     );
-    if (!isPlaced) warnOfUnplaced("path in", "partialArgs", builder.out);
+    if (!isPlaced) warnOfUnplaced("path in", "partialArgs", out);
     open.openPath = willContinue ? jsonPath : undefined;
   }
-  // A call that began in this part is ended later, after its part has been kept.
-  if (!call.willContinue && !call.name) endCall(choiceIndex, builder);
 }
 
 function endCall(choiceIndex: number, builder: RunBuilder): void {
@@ -206,57 +213,6 @@ function endCall(choiceIndex: number, builder: RunBuilder): void {
   const open = growing.get(choiceIndex);
   if (open) builder.calls.complete(open.slot, { arguments: JSON.stringify(open.args) });
   growing.delete(choiceIndex);
-}
-
-const PATH_STEP = /\[(\d+)\]|\['([^']*)'\]|\["([^"]*)"\]|\.([^.[]+)/g;
-
-/** Changes the value at a path such as `$.stops[0].name`. Tells whether the path leads anywhere. */
-function update(root: Json, path: string, change: (old: unknown) => unknown): boolean {
-  const keys = [...path.matchAll(PATH_STEP)].map(([, index, ...names]) => (index ? Number(index) : names.join("")));
-  if (keys.length > LIMITS.jsonDepth) return false;
-  let holder: unknown = root;
-  for (const [depth, key] of keys.entries()) {
-    const fits = typeof key === "number" ? Array.isArray(holder) && key <= holder.length : isObject(holder);
-    if (!fits) return false;
-    const old = Object.getOwnPropertyDescriptor(holder, key)?.value;
-    const next = keys[depth + 1];
-    const value = next === undefined ? change(old) : (old ?? (typeof next === "number" ? [] : {}));
-    // An assignment to `__proto__` would set no field.
-    Object.defineProperty(holder, key, { value, enumerable: true, writable: true, configurable: true });
-    holder = value;
-  }
-  return keys.length > 0;
-}
-
-function readSources({ groundingMetadata, citationMetadata }: Json, text: string): Citation[] {
-  const { groundingChunks, groundingSupports } = obj(groundingMetadata);
-  const supports = list(groundingSupports);
-  const bytes = toBytes(text);
-  const cite = ({ uri, title, fileSearchStore }: Json, segment: Json = {}): Citation =>
-    defined({
-      type: str(uri) ? "url_citation" : "file_citation",
-      url: str(uri),
-      title: str(title ?? fileSearchStore),
-      ...locate(segment, text, bytes),
-    });
-  const grounded = list(groundingChunks).flatMap((chunk, index) => {
-    const source = obj(Object.values(chunk).find(isObject));
-    const uses = supports.filter(({ groundingChunkIndices: used }) => Array.isArray(used) && used.includes(index));
-    return uses.length ? uses.map((use) => cite(source, obj(use.segment))) : cite(source);
-  });
-  const { citations, citationSources } = obj(citationMetadata);
-  const recited = list(citations ?? citationSources).filter(({ uri, title }) => uri ?? title);
-  return [...grounded, ...recited.map((source) => cite(source, source))];
-}
-
-/** Gemini counts a segment's offsets in bytes, and events count characters. */
-function locate(segment: Json, text: string, bytes: Uint8Array): Pick<Citation, "start" | "end"> {
-  const [from, to] = [int(segment.startIndex) ?? 0, int(segment.endIndex)];
-  const counted = to !== undefined && to <= bytes.length ? toText(bytes.subarray(from, to)) : undefined;
-  const cited = str(segment.text) ?? counted;
-  if (!cited) return {};
-  const start = cited === counted ? toText(bytes.subarray(0, from)).length : text.indexOf(cited);
-  return start < 0 ? {} : { start, end: start + cited.length };
 }
 
 function finish(builder: RunBuilder): void {

@@ -115,11 +115,7 @@ export const decoder: Decoder = {
     else if ((status || read) && frame.payload !== frame.body) reportNoObject(frame, out);
     else if (builder && status) finish(status, frame.body, builder);
     else if (builder && read) read(frame.body, builder, frame);
-    else if (!REDUNDANT.test(type)) {
-      passOn(type, frame, out);
-      if (builder && /^response\..*\.delta$/.test(type) && !PASSING_DELTA.test(type))
-        warnOfUnplaced("event", type, out);
-    }
+    else passOnUnread(type, frame, out);
   },
 
   failsWithoutReason: ({ body }) => body.type === "response.failed" && !obj(body.response).error && !body.error,
@@ -136,6 +132,13 @@ export const decoder: Decoder = {
     builder.steps.synthetic = undefined;
   },
 };
+
+function passOnUnread(type: string, frame: Frame, out: DecodeContext): void {
+  if (REDUNDANT.test(type)) return;
+  passOn(type, frame, out);
+  const hasContent = /^response\..*\.delta$/.test(type) && !PASSING_DELTA.test(type);
+  if (hasContent && streaming(out)) warnOfUnplaced("event", type, out);
+}
 
 /** Whether a last event can only be a repeat. */
 function hasEnded(responseId: string | undefined, out: DecodeContext): boolean {
