@@ -11,10 +11,15 @@ export interface Piece {
 
 // Azure's ids have 24 characters after the prefix, and the relay repeats all four in every event.
 const azureId = (prefix: string): string => `${prefix}_${"x".repeat(24)}`;
-const IDS = { threadId: azureId("thread"), runId: azureId("run"), stepId: azureId("step"), messageId: azureId("msg") };
+export const IDS = {
+  threadId: azureId("thread"),
+  runId: azureId("run"),
+  stepId: azureId("step"),
+  messageId: azureId("msg"),
+};
 const EPOCH = newEpoch();
 
-const frame = (event: string, data: unknown): string => `event: ${event}\ndata: ${JSON.stringify(data)}\n\n`;
+export const frame = (event: string, data: unknown): string => `event: ${event}\ndata: ${JSON.stringify(data)}\n\n`;
 
 const parents = { thread_id: IDS.threadId, run_id: IDS.runId };
 const run = { id: IDS.runId, object: "thread.run", thread_id: IDS.threadId };
@@ -55,42 +60,6 @@ export const wholeRun = (deltas: number): string[] => [
   delta().repeat(deltas),
   ...closing(WORD.repeat(deltas)),
 ];
-
-const typed = (type: string, fields: object): string => frame(type, { type, ...fields });
-
-const chatChunk = (delta: object, finish_reason: string | null = null): string => {
-  const choices = [{ index: 0, delta, finish_reason }];
-  return `data: ${JSON.stringify({ id: IDS.runId, object: "chat.completion.chunk", model: "model", choices })}\n\n`;
-};
-
-const item = { id: IDS.messageId, type: "message", role: "assistant", content: [] };
-const inItem = { item_id: item.id, output_index: 0, content_index: 0 };
-
-/** An answer of so many deltas, in each of four dialects. */
-export const ANSWERS = {
-  "azure-agents": wholeRun,
-  responses: (deltas) => [
-    typed("response.created", { sequence_number: 0, response: { id: IDS.runId, status: "in_progress", output: [] } }),
-    typed("response.output_item.added", { sequence_number: 1, output_index: 0, item }),
-    ...Array.from({ length: deltas }, (_, index) =>
-      typed("response.output_text.delta", { sequence_number: index + 2, ...inItem, delta: WORD }),
-    ),
-    typed("response.completed", { sequence_number: deltas + 2, response: { id: IDS.runId, status: "completed" } }),
-  ],
-  "chat-completions": (deltas) => [
-    chatChunk({ content: WORD }).repeat(deltas),
-    chatChunk({}, "stop"),
-    "data: [DONE]\n\n",
-  ],
-  anthropic: (deltas) => [
-    typed("message_start", { message: { ...item, model: "model" } }),
-    typed("content_block_start", { index: 0, content_block: { type: "text", text: "" } }),
-    typed("content_block_delta", { index: 0, delta: { type: "text_delta", text: WORD } }).repeat(deltas),
-    typed("content_block_stop", { index: 0 }),
-    typed("message_delta", { delta: { stop_reason: "end_turn" } }),
-    typed("message_stop", {}),
-  ],
-} satisfies Record<string, (deltas: number) => string[]>;
 
 /** A piece as Azure sends it. */
 export function azureFrame({ text, note }: Piece): string {

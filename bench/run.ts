@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { SCENARIOS, type Scenario, type ScenarioName } from "./scenarios.ts";
 import { isOurs, SYSTEMS, type SystemName } from "./systems/index.ts";
+import type { System } from "./systems/system.ts";
 import { type Figures, median, type Outcome, type Transports, type Trial, transportsOf } from "./trials/trial.ts";
 
 /** Rows that run together start this far apart, so that their busy moments do not meet. */
@@ -29,7 +30,8 @@ export interface Plan {
 export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<Result[]> {
   const rows = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] as Outcome[] }));
   // Bundling would disturb a row that is already running.
-  for (const { entry } of rows) await SYSTEMS[entry.system].bundle?.();
+  // A bundle that fails does so again in its own row.
+  for (const { entry } of rows) await SYSTEMS[entry.system].bundle?.().catch(() => {});
   const { repeats = [], together }: Scenario = SCENARIOS[scenario];
   // Taking turns spreads any drift in the machine's speed over all systems.
   for (let run = 1; run <= plan.runs; run++) {
@@ -45,8 +47,8 @@ export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<R
   const results: Result[] = [];
   for (const { entry, outcomes } of rows) {
     // The profiler costs CPU, so it gets a run that no figure comes from.
-    const profiled = plan.profile && entry.system === "relay" ? await attempt(entry, true) : undefined;
-    const script = profiled && (await SYSTEMS.relay.bundle(true)).script;
+    const profiled = plan.profile && isOurs(entry.system) ? await attempt(entry, true) : undefined;
+    const script = profiled && (await SYSTEMS[entry.system].bundle?.(true))?.script;
     results.push({ ...entry, ...summarize(outcomes), profile: profiled?.profile, script });
   }
   return results;
@@ -60,7 +62,7 @@ function entriesOf(scenario: ScenarioName, plan: Plan): Entry[] {
       Object.keys(variants).flatMap((variant) =>
         systems
           .filter((system) => plan.systems.includes(system))
-          .filter((system) => transportsOf(choice).every((each) => SYSTEMS[system].transports.includes(each)))
+          .filter((system) => transportsOf(choice).every((each) => SYSTEMS[system].transports?.includes(each) ?? true))
           .map((system) => ({ scenario, variant, system, transports: choice })),
       ),
     );
@@ -70,7 +72,7 @@ async function attempt({ scenario, variant, system, transports }: Entry, profile
   const { variants }: Scenario = SCENARIOS[scenario];
   const trial = variants[variant] as Trial;
   const start = performance.now();
-  const outcome = await trial({ system: SYSTEMS[system], transports, profile }).catch(
+  const outcome = await trial({ system: SYSTEMS[system] as System, transports, profile }).catch(
     (error: Error): Outcome => ({ figures: {}, problem: error.message }),
   );
   const name = [scenario, variant, system, transports].filter(Boolean).join(", ");

@@ -1,16 +1,17 @@
-import { ANSWERS } from "./events.ts";
+import { AGENT_SERVER_DIALECTS, chatCompletions, DIALECTS, MODEL_DIALECTS, type Writer } from "./dialects.ts";
 import { number } from "./report/format.ts";
+import { CONTEXT_TURNS } from "./systems/chat-apps.ts";
 import type { SystemName } from "./systems/index.ts";
-import { BILLED_RUN, billedRun } from "./trials/billed-run.ts";
-import { deltas } from "./trials/deltas.ts";
+import { BILLED_RUN, billedRun, expiringRun } from "./trials/billed-run.ts";
+import { answerRows, keptBytes, longConversation, tenfoldConversation, toolRounds } from "./trials/conversations.ts";
+import { deltas, objectArguments } from "./trials/deltas.ts";
 import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
 import { longLog } from "./trials/long-log.ts";
 import { moments } from "./trials/moments.ts";
 import { reportsAlone, wholeRuns } from "./trials/overview.ts";
 import { startUp } from "./trials/start-up.ts";
-import { transcript } from "./trials/transcript.ts";
-import type { Figures, RelayTrial, Transports, Trial } from "./trials/trial.ts";
+import type { ChatTrial, Figures, RelayTrial, Transports, Trial } from "./trials/trial.ts";
 import { connectionLimit } from "./usage.ts";
 
 export interface Scenario {
@@ -19,7 +20,7 @@ export interface Scenario {
   systems: SystemName[];
   transports: Transports[];
   /** Several variants share a table, where they are compared. */
-  variants: Record<string, Trial | RelayTrial>;
+  variants: Record<string, Trial | RelayTrial | ChatTrial>;
   columns: (keyof Figures)[];
   /** The systems that run `--runs` times. The others run once, to keep the benchmark short. */
   repeats?: SystemName[];
@@ -59,6 +60,16 @@ const withBacklog = { ...steady(200, 50, 3), backlog: 5000 };
 const ordinary = { ...steady(2, 50, 3), streams: 20, warmUp: { events: 300, perSecond: 200 } };
 const largeEvent = (readers: number) => ({ readers, events: 1, textBytes: 3_000_000, graceSeconds: 60 });
 
+/** Unlike the temporary folder, this is on a disk wherever Linux is set up as usual. */
+const DISK = "/var/tmp";
+
+const deltasIn = (dialects: Record<string, Writer>): Scenario["variants"] =>
+  Object.fromEntries(Object.entries(dialects).map(([name, writer]) => [name, deltas(name, writer)]));
+
+const argumentTrials = Object.entries(DIALECTS).flatMap(([name, { answer, call }]) =>
+  call ? [[name, objectArguments(name, { answer, call })] as const] : [],
+);
+
 /** What most deployments do: small audiences, idle streams and short requests. */
 const EVERYDAY = {
   ordinary: {
@@ -67,11 +78,19 @@ const EVERYDAY = {
     transports: EACH,
     variants: { "": fanOut(ordinary) },
     columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
-    repeats: ["relay", "reader"],
+    repeats: [...VERSIONS, "reader"],
+  },
+  disk: {
+    title: "The same 20 streams, with storage on disk",
+    systems: [...VERSIONS, "reader"],
+    transports: ["sse"],
+    variants: { "": fanOut({ ...ordinary, storageIn: DISK }) },
+    columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
+    repeats: [...VERSIONS, "reader"],
   },
   moments: {
     title: "Median delay of the events that never wait",
-    systems: ["relay", "unbatched", "earlier", "direct"],
+    systems: ["relay", "unbatched", "direct"],
     transports: ["sse"],
     variants: { "": moments },
     columns: ["firstDeltaMs", "afterPauseMs", "runEndMs", "afterSleepMs", "asleepPercent"],
@@ -97,16 +116,24 @@ const EVERYDAY = {
     title: "Reading, normalizing and storing a delta",
     systems: VERSIONS,
     transports: ["sse"],
-    variants: Object.fromEntries(Object.keys(ANSWERS).map((name) => [name, deltas(name as keyof typeof ANSWERS)])),
+    variants: deltasIn(MODEL_DIALECTS),
     columns: ["cpuMicrosPerUpstreamEvent"],
     repeats: VERSIONS,
   },
-  transcript: {
-    title: "A transcript of runs with 20 deltas each",
+  servers: {
+    title: "A delta of an agent server, beside one of Chat Completions",
     systems: ["relay"],
     transports: ["sse"],
-    variants: { "": transcript },
-    columns: ["shortMs", "longMs", "shortLastMs", "longLastMs"],
+    variants: deltasIn({ "chat-completions": chatCompletions, ...AGENT_SERVER_DIALECTS }),
+    columns: ["cpuMicrosPerUpstreamEvent"],
+    repeats: ["relay"],
+  },
+  arguments: {
+    title: "1 MB of objects in 10,000 fragments",
+    systems: ["relay"],
+    transports: ["sse"],
+    variants: Object.fromEntries(argumentTrials),
+    columns: ["textMs", "argumentsMs"],
   },
   overview: {
     title: "1,000 short runs on 200 streams",
@@ -129,7 +156,7 @@ const EVERYDAY = {
   },
   large: {
     title: "One event of 3 MB to 100 WebSockets",
-    systems: [...VERSIONS, "nchan", "partyserver"],
+    systems: ["relay", "nchan", "partyserver"],
     transports: ["ws"],
     variants: { "": fanOut(largeEvent(100)) },
     columns: ["addedRssMb", "p50Ms", "p99Ms"],
@@ -141,6 +168,59 @@ const EVERYDAY = {
     transports: ["ws"],
     variants: { "": fanOut(largeEvent(1000)) },
     columns: ["addedRssMb", "p50Ms", "p99Ms"],
+  },
+} satisfies Record<string, Scenario>;
+
+/** A chat app with `createChat`, beside the same app on Cloudflare's `agents`. */
+const CHATS = {
+  turns: {
+    title: "A conversation of 200 turns",
+    note: `A load fetches all its messages, and a cold one follows a restart. The model gets the last ${CONTEXT_TURNS} turns.`,
+    systems: ["chat", "agents"],
+    transports: ["sse"],
+    variants: { "300 deltas an answer": longConversation(200, 300), "1,000 deltas": longConversation(200, 1000) },
+    columns: ["messages", "warmLoadMs", "coldLoadMs", "firstTurnMs", "lastTurnMs"],
+  },
+  kept: {
+    title: "What stays of an answer of 1,000 deltas and 5 KB",
+    note: "This is the growth of the database over 50 turns, once the relay's single events have expired.",
+    systems: ["chat", "agents"],
+    transports: ["sse"],
+    variants: { "": keptBytes(50) },
+    columns: ["keptKb"],
+    together: true,
+  },
+  rows: {
+    title: `A chat's answer of ${number(BILLED_RUN.events)} deltas, at ${BILLED_RUN.perSecond} a second`,
+    systems: ["chat", "chatBatched", "agents"],
+    transports: ["sse"],
+    variants: { "": answerRows },
+    columns: ["rows"],
+    together: true,
+  },
+  expiry: {
+    title: "A short run that is compacted, and whose events then expire",
+    note: "The last column adds the first run and the expiry.",
+    systems: VERSIONS,
+    transports: ["sse"],
+    variants: { "": expiringRun },
+    columns: ["firstRunRows", "laterRunRows", "expiryRows", "rows"],
+    together: true,
+  },
+  tenfold: {
+    title: "2,000 turns of 1,000 deltas, beside 200",
+    systems: ["chat"],
+    transports: ["sse"],
+    variants: { "": tenfoldConversation(200) },
+    columns: ["messages", "shortLastMs", "longLastMs", "heapMb"],
+  },
+  rounds: {
+    title: "One run of many tool rounds",
+    note: "Bytes are those of the values that are handed to SQLite.",
+    systems: ["chat"],
+    transports: ["sse"],
+    variants: { "30 rounds": toolRounds(30), "300 rounds": toolRounds(300) },
+    columns: ["cpuMs", "writtenKb", "rows"],
   },
 } satisfies Record<string, Scenario>;
 
@@ -156,11 +236,10 @@ const CROWDS = {
   },
   burst: {
     title: "A burst of 2,000 events to 1,000 subscribers",
-    systems: [...VERSIONS, ...PEERS],
+    systems: ["relay", ...PEERS],
     transports: EACH,
     variants: { "": fanOut({ readers: 1000, events: 2000 }) },
     columns: ["perSecond", ...COST],
-    repeats: VERSIONS,
   },
   thousand: {
     title: "1,000 subscribers, 20 events a second",
@@ -220,8 +299,12 @@ const CROWDS = {
   },
 } satisfies Record<string, Scenario>;
 
-export const SCENARIOS = { ...EVERYDAY, ...CROWDS };
+export const SCENARIOS = { ...EVERYDAY, ...CHATS, ...CROWDS };
 
-export const GROUPS: Record<string, string[]> = { everyday: Object.keys(EVERYDAY), crowds: Object.keys(CROWDS) };
+export const GROUPS: Record<string, string[]> = {
+  everyday: Object.keys(EVERYDAY),
+  chats: Object.keys(CHATS),
+  crowds: Object.keys(CROWDS),
+};
 
 export type ScenarioName = keyof typeof SCENARIOS;

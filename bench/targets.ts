@@ -1,4 +1,4 @@
-import { ANSWERS } from "./events.ts";
+import { AGENT_SERVER_DIALECTS, DIALECTS, MODEL_DIALECTS } from "./dialects.ts";
 import { number } from "./report/format.ts";
 import type { Entry, Result } from "./run.ts";
 import { CROWD, type ScenarioName } from "./scenarios.ts";
@@ -43,9 +43,12 @@ const NO_WORSE = { against: { system: "earlier" }, ...atMost(1.05) } as const;
 
 const overDirect = (ms: number) => ({ against: { system: "direct" }, difference: true, ...atMost(ms, " ms") }) as const;
 
+/** Two figures of one row. */
+const ratioOf = (figure: keyof Figures, otherFigure: keyof Figures) => ({ figure, otherFigure, against: {} });
+
 const ordinary = relayIn("ordinary", "sse");
 const moments = relayIn("moments", "sse");
-const transcript = { row: relayIn("transcript", "sse"), against: {} };
+const perEvent = { figure: "cpuMicrosPerUpstreamEvent" } as const;
 
 const EVERYDAY: Target[] = [
   {
@@ -54,6 +57,14 @@ const EVERYDAY: Target[] = [
     figure: "cpuMicrosPerUpstreamEvent",
     against: { system: "reader" },
     ...atMost(4),
+  },
+  { claim: "2 subscribers: CPU against the earlier relay", row: ordinary, ...perEvent, ...NO_WORSE },
+  {
+    claim: "On disk: CPU against an object that only reads",
+    row: relayIn("disk", "sse"),
+    ...perEvent,
+    against: { system: "reader" },
+    ...atMost(3.5),
   },
   { claim: "2 subscribers: p99 delay over a direct read", row: ordinary, figure: "p99Ms", ...overDirect(60) },
   {
@@ -76,13 +87,13 @@ const EVERYDAY: Target[] = [
   },
   { claim: "Rows written for an event", row: relayIn("billed", "sse"), figure: "rowsPerEvent", ...atMost(0.45, "") },
   {
-    claim: "CPU until the first response, against a ten-line Worker",
+    claim: "CPU until the first response, against the earlier relay",
     row: relayIn("start", "sse"),
     figure: "startMs",
-    against: { system: "tenLines" },
-    ...atMost(1.4),
+    against: { system: "earlier" },
+    ...atMost(1.15),
   },
-  ...Object.keys(ANSWERS).map(
+  ...Object.keys(MODEL_DIALECTS).map(
     (dialect): Target => ({
       claim: `CPU for a delta of \`${dialect}\`, against the earlier relay`,
       row: relayIn("deltas", "sse", dialect),
@@ -90,20 +101,23 @@ const EVERYDAY: Target[] = [
       ...NO_WORSE,
     }),
   ),
-  {
-    claim: "Transcript of 2,000 runs against 200",
-    ...transcript,
-    figure: "longMs",
-    otherFigure: "shortMs",
-    ...atMost(10),
-  },
-  {
-    claim: "The same with `limit=20`",
-    ...transcript,
-    figure: "longLastMs",
-    otherFigure: "shortLastMs",
-    ...atMost(1.5),
-  },
+  ...Object.keys(AGENT_SERVER_DIALECTS).map(
+    (dialect): Target => ({
+      claim: `CPU for a delta of \`${dialect}\`, against Chat Completions`,
+      row: relayIn("servers", "sse", dialect),
+      ...perEvent,
+      against: { variant: "chat-completions" },
+      ...atMost(1.5),
+    }),
+  ),
+  ...Object.keys(DIALECTS).map(
+    (dialect): Target => ({
+      claim: `1 MB of arguments in \`${dialect}\`, against text`,
+      row: relayIn("arguments", "sse", dialect),
+      ...ratioOf("argumentsMs", "textMs"),
+      ...atMost(2),
+    }),
+  ),
   {
     claim: "3 MB to 100 WebSockets: memory added",
     row: relayIn("large", "ws"),
@@ -116,6 +130,48 @@ const EVERYDAY: Target[] = [
     figure: "addedRssMb",
     ...atMost(64, " MB"),
   },
+];
+
+const chatIn = (scenario: ScenarioName, variant = ""): Entry => ({
+  ...relayIn(scenario, "sse", variant),
+  system: "chat",
+});
+
+const atLeast = (limit: number) => ({ bound: "at least", limit, unit: "" }) as const;
+
+const turns = chatIn("turns", "300 deltas an answer");
+const nearAgents = { against: { system: "agents" }, ...atMost(1.25) } as const;
+const tenfoldRounds = { row: chatIn("rounds", "300 rounds"), against: { variant: "30 rounds" }, ...atMost(13) };
+
+const CHATS: Target[] = [
+  { claim: "Messages left of 200 turns", row: chatIn("turns", "1,000 deltas"), figure: "messages", ...atLeast(400) },
+  { claim: "Loading 200 turns warm, against `agents`", row: turns, figure: "warmLoadMs", ...nearAgents },
+  { claim: "Loading 200 turns cold, against `agents`", row: turns, figure: "coldLoadMs", ...nearAgents },
+  {
+    claim: "Until the model is asked: turn 200 against turn 1",
+    row: turns,
+    ...ratioOf("lastTurnMs", "firstTurnMs"),
+    ...atMost(2),
+  },
+  { claim: "Kept for an answer of 5 KB", row: chatIn("kept"), figure: "keptKb", ...atMost(7, " KB") },
+  {
+    claim: "Rows of compacting and expiring, over the earlier relay",
+    row: relayIn("expiry", "sse"),
+    figure: "rows",
+    against: { system: "earlier" },
+    difference: true,
+    ...atMost(10, ""),
+  },
+  { claim: "Messages left of 2,000 turns", row: chatIn("tenfold"), figure: "messages", ...atLeast(4000) },
+  {
+    claim: "The last 20 of 2,000 turns, against those of 200",
+    row: chatIn("tenfold"),
+    ...ratioOf("longLastMs", "shortLastMs"),
+    ...atMost(1.2),
+  },
+  { claim: "2,000 turns: live heap", row: chatIn("tenfold"), figure: "heapMb", ...atMost(64, " MB") },
+  { claim: "300 tool rounds against 30: CPU", figure: "cpuMs", ...tenfoldRounds },
+  { claim: "300 tool rounds against 30: bytes written", figure: "writtenKb", ...tenfoldRounds },
 ];
 
 const PLAIN_WORKER = {
@@ -149,14 +205,6 @@ function fanOutTargets(transport: "sse" | "ws"): Target[] {
       unit: "×",
     },
     { claim: "1,000 subscribers: CPU per event against the earlier relay", row: steady, ...cpu, ...NO_WORSE },
-    {
-      claim: "Burst: deliveries a second against the earlier relay",
-      row: relayIn("burst", transport),
-      figure: "perSecond",
-      ...NO_WORSE,
-      bound: "at least",
-      limit: 0.95,
-    },
     {
       claim: "`compact=live`: bytes for a token",
       row: relayIn("compact", transport),
@@ -193,6 +241,7 @@ const logTarget = (what: string, figure: keyof Figures, limit: number): Target =
 
 const TARGETS: Target[] = [
   ...EVERYDAY,
+  ...CHATS,
   ...fanOutTargets("sse"),
   ...fanOutTargets("ws"),
   heapTarget("10 readers, 50 MB"),

@@ -7,8 +7,8 @@ const kills = new Set<() => void>();
 const folders = new Set<string>();
 
 /** A folder that is gone when this process ends, if it was not removed before. */
-export function tempFolder(): string {
-  const folder = mkdtempSync(join(tmpdir(), "agent-stream-relay-"));
+export function tempFolder(parent = tmpdir()): string {
+  const folder = mkdtempSync(join(parent, "agent-stream-relay-"));
   folders.add(folder);
   return folder;
 }

@@ -24,6 +24,8 @@ export interface WorkerdOptions {
   /** Variables and secrets, on top of those in the Wrangler configuration. */
   vars?: Record<string, unknown>;
   inspector?: boolean;
+  /** The folder under which the objects are stored, if not the temporary one. */
+  storageIn?: string;
 }
 
 export interface Workerd {
@@ -77,8 +79,11 @@ export function deployment(root = ROOT): Omit<Bundle, "script"> {
  *
  *     const relay = await startWorkerd(await bundleRelay(), { vars: { RELAY_API_KEY: key } });
  */
-export async function startWorkerd(bundle: Bundle, { vars, inspector }: WorkerdOptions = {}): Promise<Workerd> {
-  const folder = tempFolder();
+export async function startWorkerd(
+  bundle: Bundle,
+  { vars, inspector, storageIn }: WorkerdOptions = {},
+): Promise<Workerd> {
+  const folder = tempFolder(storageIn);
   mkdirSync(join(folder, "storage"));
   writeFileSync(join(folder, "worker.js"), bundle.script);
   writeFileSync(join(folder, "config.capnp"), capnpConfig({ ...bundle, vars: { ...bundle.vars, ...vars } }));

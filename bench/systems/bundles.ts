@@ -13,10 +13,20 @@ export async function buildWorker(file: string, alias?: Record<string, string>):
     write: false,
     format: "esm",
     conditions: ["workerd", "worker"],
-    external: ["cloudflare:*"],
+    external: ["cloudflare:*", "node:*", "path"],
+    mainFields: ["module", "main"],
     alias,
   });
   return outputFiles.map(({ text }) => text).join("");
+}
+
+export function bundledOnce(make: (readable: boolean) => Promise<Bundle>): (readable?: boolean) => Promise<Bundle> {
+  const bundles = new Map<boolean, Promise<Bundle>>();
+  return (readable = false) => {
+    const bundle = bundles.get(readable) ?? make(readable);
+    bundles.set(readable, bundle);
+    return bundle;
+  };
 }
 
 export async function withMeter(relay: Bundle): Promise<Bundle> {

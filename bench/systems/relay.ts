@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { type Bundle, bundleRelay, startWorkerd } from "../../harness/workerd.ts";
 import { OPENING } from "../events.ts";
 import { Inspector } from "../inspector.ts";
-import { bundleVersion, withMeter } from "./bundles.ts";
+import { bundledOnce, bundleVersion, withMeter } from "./bundles.ts";
 import { forEachStream, type Launch, type Server, type System } from "./system.ts";
 import { type Agent, startUpstream } from "./upstream.ts";
 
@@ -13,13 +13,15 @@ export const SECRETS = { RELAY_API_KEY: randomUUID(), RELAY_TOKEN_SECRET: random
 export const WITH_KEY = { Authorization: `Bearer ${SECRETS.RELAY_API_KEY}` };
 
 export interface Status {
-  log: { cursor: string; head: number };
+  log: { cursor: string; head: number; events: number };
   subscribers: { total: number; paused: number; dropped: number; edges: number };
   hub: { writes: number; joins: number };
 }
 
 export interface Meter {
   rows: number;
+  /** Of the values in the statements that wrote those rows. */
+  bytes: number;
   requests: number;
   /** How often each stream's Hub was constructed. */
   wakes: Record<string, number>;
@@ -45,13 +47,14 @@ export const isRelay = (server: Server): server is RelayServer => "status" in se
 export const streamId = (stream: number): string => `bench-${stream}`;
 
 async function startRelay(bundle: Bundle, launch: Launch): Promise<RelayServer> {
-  const { streams, profile, inspector = profile, metered, vars } = launch;
+  const { streams, profile, inspector = profile, metered, vars, storageIn } = launch;
   await using parts = new AsyncDisposableStack();
   const upstream = parts.use(await startUpstream());
   const UPSTREAMS = { agent: { url: upstream.origin, dialect: "azure-agents" } };
   const workerd = await startWorkerd(metered ? await withMeter(bundle) : bundle, {
     vars: { ...SECRETS, PUBLIC_STREAMS: "bench-*", UPSTREAMS, ...vars },
     inspector,
+    storageIn,
   });
   parts.defer(workerd.stop);
   const base = `${workerd.url}/v1/streams`;
@@ -94,14 +97,12 @@ function relaySystem(label: string, bundle: RelaySystem["bundle"], vars = {}): R
   };
 }
 
-const current = new Map<boolean, Bundle>();
 let against: Bundle | undefined;
 
-export const relay = relaySystem("relay", async (readable = false) => {
-  const bundle = current.get(readable) ?? (await bundleRelay(undefined, { readable }));
-  current.set(readable, bundle);
-  return bundle;
-});
+export const relay = relaySystem(
+  "relay",
+  bundledOnce((readable) => bundleRelay(undefined, { readable })),
+);
 
 export const unbatched = relaySystem("relay, `BATCH_MS=0`", relay.bundle, { BATCH_MS: 0 });
 

@@ -21,16 +21,22 @@ export interface Launch {
   profile?: boolean;
   /** Counts what Cloudflare bills, which costs a little CPU. */
   metered?: boolean;
+  storageIn?: string;
   vars?: Record<string, unknown>;
 }
 
-export interface System {
+/** What a row of a table is about. */
+export interface Subject {
   label: string;
-  transports: Transport[];
+  /** Absent for a system that has no subscribers to choose one. */
+  transports?: Transport[];
   /** Why the system cannot run on this machine. */
   missing?(): string | undefined;
   /** For a system that runs on workerd. */
-  bundle?(): Promise<Bundle>;
+  bundle?(readable?: boolean): Promise<Bundle>;
+}
+
+export interface System extends Subject {
   start(launch: Launch): Promise<Server>;
 }
 

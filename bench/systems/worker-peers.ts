@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { deployment, startWorkerd } from "../../harness/workerd.ts";
 import { buildWorker } from "./bundles.ts";
-import { forEachStream, type System, socketPublisher } from "./system.ts";
+import { forEachStream, type Subject, type System, socketPublisher } from "./system.ts";
 import { startUpstream } from "./upstream.ts";
 
 const READ_SECONDS = 10;
@@ -69,9 +69,7 @@ export const reader: System = {
 };
 
 /** The least that a Worker with an object can spend on starting. */
-export const tenLines: System = {
+export const tenLines: Subject = {
   label: "a ten-line Worker",
-  transports: ["sse"],
   bundle: () => bundleOf("ten-lines.ts"),
-  start: () => Promise.reject(new Error("The ten-line Worker serves no stream.")),
 };

@@ -20,6 +20,7 @@ export interface Workload extends Flow {
   /** Subscribers that never read. With them, the live heap is sampled, which costs CPU and delay. */
   stalled?: number;
   filtered?: boolean;
+  storageIn?: string;
   /** How long after the last write a server may go on delivering. */
   graceSeconds?: number;
 }
@@ -31,10 +32,15 @@ export const seatsAt = (server: Server, transports: Transports, query?: Record<s
 
 /** Publishes to an audience that is already connected. */
 export function fanOut(workload: Workload): Trial {
-  const { streams = 1, warmUp = { events: 1 } } = workload;
+  const { streams = 1, warmUp = { events: 1 }, storageIn } = workload;
   return async ({ system, transports, profile }) => {
     await using audience = startGenerator();
-    await using server = await system.start({ streams, profile, inspector: profile || Boolean(workload.stalled) });
+    await using server = await system.start({
+      streams,
+      profile,
+      storageIn,
+      inspector: profile || Boolean(workload.stalled),
+    });
     const relay = isRelay(server) ? server : undefined;
     const feed = new Feed(server, streams);
     if (!server.hasRead) await seat(audience, server, transports, workload);

@@ -1,14 +1,12 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { numbered, wholeRun } from "../events.ts";
-import { type RelayServer, streamId } from "../systems/relay.ts";
+import { type RelayServer, type Status, streamId } from "../systems/relay.ts";
 import { forEachStream } from "../systems/system.ts";
 import { cpuWatch } from "../usage.ts";
-import type { Outcome, RelayTrial } from "./trial.ts";
+import { type Outcome, type RelayTrial, until } from "./trial.ts";
 
 const STREAMS = 200;
 const RUNS_PER_STREAM = 5;
 const RUNS = STREAMS * RUNS_PER_STREAM;
-const GRACE_SECONDS = 30;
 
 async function timed(relay: RelayServer, runs: number, work: () => Promise<unknown>): Promise<Outcome> {
   const [start, used] = [performance.now(), cpuWatch(relay.pid)];
@@ -17,14 +15,8 @@ async function timed(relay: RelayServer, runs: number, work: () => Promise<unkno
 }
 
 /** The overview has two events for each run: its start and its end. */
-async function untilReported(relay: RelayServer, runs: number): Promise<void> {
-  const deadline = performance.now() + GRACE_SECONDS * 1000;
-  for (; ; await sleep(20)) {
-    const { head } = (await relay.request<{ log: { head: number } }>("@overview")).log;
-    if (head === 2 * runs) return;
-    if (performance.now() > deadline) throw new Error(`the overview has ${head} events for ${runs} runs`);
-  }
-}
+const untilReported = (relay: RelayServer, runs: number): Promise<void> =>
+  until(`${runs} runs in the overview`, async () => (await relay.request<Status>("@overview")).log.head === 2 * runs);
 
 /** Short runs on many streams, as fast as the process takes them. A first round creates the streams. */
 export function wholeRuns({ isOn }: { isOn: boolean }): RelayTrial {

@@ -1,5 +1,7 @@
 import type { Profiler } from "node:inspector";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Transport } from "../load/connection.ts";
+import type { ChatSystem } from "../systems/chat-apps.ts";
 import type { RelaySystem } from "../systems/relay.ts";
 import type { System } from "../systems/system.ts";
 
@@ -44,8 +46,20 @@ export const HEADINGS = {
   startMs: "CPU until the first response (ms)",
   firstObjectMs: "CPU until an object has answered (ms)",
   bundleKib: "bundle (KiB)",
-  shortMs: "200 runs (ms)",
-  longMs: "2,000 runs (ms)",
+  textMs: "as text (ms of CPU)",
+  argumentsMs: "as arguments (ms of CPU)",
+  frontMs: "the relay's Worker (ms of CPU)",
+  forwarderMs: "a Worker that only forwards (ms of CPU)",
+  messages: "whole messages",
+  warmLoadMs: "load, warm (ms)",
+  coldLoadMs: "load, cold (ms)",
+  firstTurnMs: "until the model is asked, first turn (ms)",
+  lastTurnMs: "the same, last turn (ms)",
+  keptKb: "kept for a turn (KB)",
+  writtenKb: "written (KB)",
+  firstRunRows: "rows of a first run",
+  laterRunRows: "of a later run",
+  expiryRows: "of the expiry",
   shortLastMs: "the last 20 of 200 (ms)",
   longLastMs: "the last 20 of 2,000 (ms)",
   runsPerSecond: "runs a second",
@@ -71,6 +85,24 @@ export interface Setup<Measured = System> {
 export type Trial = (setup: Setup) => Promise<Outcome>;
 
 export type RelayTrial = (setup: Setup<RelaySystem>) => Promise<Outcome>;
+
+export type ChatTrial = (setup: Setup<ChatSystem>) => Promise<Outcome>;
+
+const WAIT_SECONDS = 30;
+
+export async function until(what: string, isDone: () => Promise<boolean>): Promise<void> {
+  const deadline = performance.now() + WAIT_SECONDS * 1000;
+  while (!(await isDone())) {
+    if (performance.now() > deadline) throw new Error(`waited ${WAIT_SECONDS} s for ${what}`);
+    await sleep(20);
+  }
+}
+
+export async function timeOf(work: () => Promise<unknown>): Promise<number> {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
 
 /** The median of what `measure` gives in so many calls, one after the other. */
 export async function medianOf(times: number, measure: () => Promise<number>): Promise<number> {

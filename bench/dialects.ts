@@ -1,0 +1,180 @@
+// An answer and a tool call in each dialect, made of the pieces that a trial gives.
+
+import { closing, delta, frame, IDS, OPENING } from "./events.ts";
+
+export interface Writer {
+  answer(pieces: string[]): string[];
+  /** The pieces join to the call's arguments. Absent for a dialect whose calls come whole. */
+  call?(pieces: string[], id?: string): string[];
+}
+
+const unnamed = (data: object): string => `data: ${JSON.stringify(data)}\n\n`;
+const typed = (type: string, fields: object): string => frame(type, { type, ...fields });
+const DONE = "data: [DONE]\n\n";
+
+const { threadId, runId, stepId, messageId } = IDS;
+const CALL_ID = "call_bench";
+export const TOOL = "store";
+
+const azureAgents: Writer = {
+  answer: (pieces) => [...OPENING, ...pieces.map((text) => delta(text)), ...closing(pieces.join(""))],
+  call(pieces) {
+    const run = { id: runId, object: "thread.run", thread_id: threadId };
+    const whole = (text: string) => ({ id: CALL_ID, type: "function", function: { name: TOOL, arguments: text } });
+    const fragment = (call: object): string =>
+      frame("thread.run.step.delta", {
+        id: stepId,
+        delta: { step_details: { type: "tool_calls", tool_calls: [{ index: 0, ...call }] } },
+      });
+    const required_action = {
+      type: "submit_tool_outputs",
+      submit_tool_outputs: { tool_calls: [whole(pieces.join(""))] },
+    };
+    return [
+      frame("thread.run.created", { ...run, status: "queued" }),
+      fragment(whole("")),
+      ...pieces.map((text) => fragment({ type: "function", function: { arguments: text } })),
+      frame("thread.run.requires_action", { ...run, status: "requires_action", required_action }),
+    ];
+  },
+};
+
+function responseOf(item: { id: string }, deltaType: string, pieces: string[]): string[] {
+  const inItem = { item_id: item.id, output_index: 0, content_index: 0 };
+  return [
+    typed("response.created", { sequence_number: 0, response: { id: runId, status: "in_progress", output: [] } }),
+    typed("response.output_item.added", { sequence_number: 1, output_index: 0, item }),
+    ...pieces.map((delta, index) => typed(deltaType, { sequence_number: index + 2, ...inItem, delta })),
+    typed("response.completed", { sequence_number: pieces.length + 2, response: { id: runId, status: "completed" } }),
+  ];
+}
+
+const MESSAGE = { id: messageId, type: "message", role: "assistant", content: [] };
+const FUNCTION_CALL = { id: "fc_bench", type: "function_call", call_id: CALL_ID, name: TOOL, arguments: "" };
+
+const responses: Writer = {
+  answer: (pieces) => responseOf(MESSAGE, "response.output_text.delta", pieces),
+  call: (pieces) => responseOf(FUNCTION_CALL, "response.function_call_arguments.delta", pieces),
+};
+
+const chatChunk = (delta: object, finish_reason: string | null = null): string =>
+  unnamed({
+    id: runId,
+    object: "chat.completion.chunk",
+    model: "model",
+    choices: [{ index: 0, delta, finish_reason }],
+  });
+
+export const chatCompletions = {
+  answer: (pieces) => [...pieces.map((content) => chatChunk({ content })), chatChunk({}, "stop"), DONE],
+  call: (pieces, id = CALL_ID) => [
+    chatChunk({ tool_calls: [{ index: 0, id, type: "function", function: { name: TOOL, arguments: "" } }] }),
+    ...pieces.map((text) => chatChunk({ tool_calls: [{ index: 0, function: { arguments: text } }] })),
+    chatChunk({}, "tool_calls"),
+    DONE,
+  ],
+} satisfies Writer;
+
+const messageOf = (content_block: object, deltas: object[], stop_reason: string): string[] => [
+  typed("message_start", { message: { ...MESSAGE, model: "model" } }),
+  typed("content_block_start", { index: 0, content_block }),
+  ...deltas.map((delta) => typed("content_block_delta", { index: 0, delta })),
+  typed("content_block_stop", { index: 0 }),
+  typed("message_delta", { delta: { stop_reason } }),
+  typed("message_stop", {}),
+];
+
+const anthropic: Writer = {
+  answer: (pieces) =>
+    messageOf(
+      { type: "text", text: "" },
+      pieces.map((text) => ({ type: "text_delta", text })),
+      "end_turn",
+    ),
+  call: (pieces) =>
+    messageOf(
+      { type: "tool_use", id: CALL_ID, name: TOOL, input: {} },
+      pieces.map((partial_json) => ({ type: "input_json_delta", partial_json })),
+      "tool_use",
+    ),
+};
+
+const candidate = (part: object, finishReason?: string): string =>
+  unnamed({
+    candidates: [{ content: { role: "model", parts: [part] }, finishReason }],
+    modelVersion: "model",
+    responseId: runId,
+  });
+
+const gemini: Writer = {
+  answer: (pieces) => [...pieces.map((text) => candidate({ text })), candidate({ text: "" }, "STOP")],
+  // Its fragments are values with their paths, so each piece becomes one value of an object.
+  call: (pieces) => [
+    candidate({ functionCall: { name: TOOL, willContinue: true } }),
+    ...pieces.map((stringValue, index) =>
+      candidate({
+        functionCall: { partialArgs: [{ jsonPath: `$.rows[${index}].text`, stringValue }], willContinue: true },
+      }),
+    ),
+    candidate({ functionCall: {} }, "STOP"),
+  ],
+};
+
+const uiMessageOf = (chunks: object[], finishReason: string): string[] => [
+  ...[{ type: "start", messageId }, ...chunks, { type: "finish", finishReason }].map(unnamed),
+  DONE,
+];
+
+const aiSdk: Writer = {
+  answer: (pieces) =>
+    uiMessageOf(
+      [
+        { type: "text-start", id: "0" },
+        ...pieces.map((delta) => ({ type: "text-delta", id: "0", delta })),
+        { type: "text-end", id: "0" },
+      ],
+      "stop",
+    ),
+  call: (pieces) =>
+    uiMessageOf(
+      [
+        { type: "tool-input-start", toolCallId: CALL_ID, toolName: TOOL },
+        ...pieces.map((inputTextDelta) => ({ type: "tool-input-delta", toolCallId: CALL_ID, inputTextDelta })),
+        { type: "tool-input-available", toolCallId: CALL_ID, toolName: TOOL, input: JSON.parse(pieces.join("")) },
+      ],
+      "tool-calls",
+    ),
+};
+
+const agUiRunOf = (events: object[]): string[] =>
+  [{ type: "RUN_STARTED", threadId, runId }, ...events, { type: "RUN_FINISHED", threadId, runId }].map(unnamed);
+
+const agUi: Writer = {
+  answer: (pieces) =>
+    agUiRunOf([
+      { type: "TEXT_MESSAGE_START", messageId, role: "assistant" },
+      ...pieces.map((delta) => ({ type: "TEXT_MESSAGE_CONTENT", messageId, delta })),
+      { type: "TEXT_MESSAGE_END", messageId },
+    ]),
+  call: (pieces) =>
+    agUiRunOf([
+      { type: "TOOL_CALL_START", toolCallId: CALL_ID, toolCallName: TOOL },
+      ...pieces.map((delta) => ({ type: "TOOL_CALL_ARGS", toolCallId: CALL_ID, delta })),
+      { type: "TOOL_CALL_END", toolCallId: CALL_ID },
+    ]),
+};
+
+export const MODEL_DIALECTS: Record<string, Writer> = {
+  "azure-agents": azureAgents,
+  responses,
+  "chat-completions": chatCompletions,
+  anthropic,
+  gemini,
+  "ai-sdk": aiSdk,
+  "ag-ui": agUi,
+};
+
+/** These are set against Chat Completions. */
+export const AGENT_SERVER_DIALECTS: Record<string, Writer> = {};
+
+export const DIALECTS = { ...MODEL_DIALECTS, ...AGENT_SERVER_DIALECTS };
