@@ -1,9 +1,18 @@
 import { execFileSync } from "node:child_process";
 import { cpSync, existsSync, symlinkSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
-import { build } from "esbuild";
+import { build, type Plugin } from "esbuild";
 import { tempFolder } from "../../harness/leftovers.ts";
 import { type Bundle, bundleRelay, ROOT } from "../../harness/workerd.ts";
+
+/** `agents` imports this module, which bare workerd lacks. No scenario sends mail. */
+const withoutEmail: Plugin = {
+  name: "without-email",
+  setup({ onResolve, onLoad }) {
+    onResolve({ filter: /^cloudflare:email$/ }, ({ path }) => ({ path, namespace: "email" }));
+    onLoad({ filter: /./, namespace: "email" }, () => ({ contents: "export class EmailMessage {}" }));
+  },
+};
 
 /** Bundles a file of `workers/`. */
 export async function buildWorker(file: string, alias?: Record<string, string>): Promise<string> {
@@ -16,6 +25,7 @@ export async function buildWorker(file: string, alias?: Record<string, string>):
     external: ["cloudflare:*", "node:*", "path"],
     mainFields: ["module", "main"],
     alias,
+    plugins: [withoutEmail],
   });
   return outputFiles.map(({ text }) => text).join("");
 }

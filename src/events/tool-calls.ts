@@ -6,7 +6,7 @@ export const asksApproval = (call: Pick<ToolCall, "type" | "needsApproval">): bo
 
 /** Whether a waiting call wants an approval, where others want an output. */
 export const needsApproval = (action: Action, call: ToolCall): boolean =>
-  action.type === "submit_tool_approval" || asksApproval(call);
+  !call.held && (action.type === "submit_tool_approval" || asksApproval(call));
 
 /** Applies a `step.delta` fragment: `arguments` appends, other fields replace. */
 export function extendCall(call: ToolCall | undefined, fragment: ToolCall): ToolCall {

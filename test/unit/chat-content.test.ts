@@ -297,6 +297,20 @@ describe("a round that is answered in parts", () => {
   });
 });
 
+it("asks nothing about a call that the upstream holds beside an approval, and shows its output later", async () => {
+  const action = { type: "submit_tool_approval", toolCalls: [{ ...lookup, held: true }, refund] };
+  const waiting = [r.run("created"), r.calls("step_1", lookup, refund), r.run("requires_action", { action })];
+  const { message } = await readUi(logOf(waiting).stream("ui-message"));
+  message.parts[1].state = "approval-responded";
+  expect(message.parts.map(({ approval }) => approval?.id)).toEqual([undefined, "call_2"]);
+  expect(sendsApprovals({ messages: [message] })).toBe(true);
+  expect((await agUiOf(waiting)).events.at(-1).outcome.interrupts).toMatchObject([{ id: "call_2" }]);
+
+  const ran = r.close("step_1", { ...lookup, output: "Found." }, { ...refund, approved: true, output: "Paid." });
+  const [whole] = logOf([...waiting, ran, r.run("completed")]).transcript({ format: "ui-message" }).messages;
+  expect(whole.parts.flatMap(({ output }) => output ?? [])).toEqual(["Found.", "Paid."]);
+});
+
 it("leaves a queued message out of the run that it waits for", () => {
   const log = logOf(run({ kind: "user.queued", data: { id: "u2", text: "And then?" } }));
   expect(log.stream("ui-message") + log.stream("ag-ui")).not.toContain("And then?");

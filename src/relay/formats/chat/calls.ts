@@ -105,6 +105,7 @@ export class ChatCalls {
       if (!call) return [];
       this.#state.unsure.delete(call);
       if (shown) this.#restate(call, whole);
+      if (whole.held) return [];
       if (shown && whole.approved !== undefined) this.#decide(call, whole.approved);
       if (needsApproval(action, whole)) this.#ask(call);
       else call.needs = "output";
