@@ -5,6 +5,7 @@ import { isTerminal, phaseOf } from "../../events/kinds.ts";
 import { type Failure, isRunEvent, type RunSummary } from "../../events/types.ts";
 import { toEvent } from "../log/entry.ts";
 import { ANSWER_MS, type DeliveryFailure, type Destination, RETRY_SECONDS } from "./destination.ts";
+import { FirstTokens, type LatestCommand } from "./overview-timing.ts";
 
 export interface Report {
   /** The same for a repeat, and for no other report. */
@@ -13,7 +14,7 @@ export interface Report {
 }
 
 /** The last report on each run that is open, and on the one that ended last. */
-type Reported = (Pick<RunSummary, "runId" | "status" | "model"> & { id: string })[];
+type Reported = (Pick<RunSummary, "runId" | "status" | "model" | "firstTokenMs"> & { id: string })[];
 
 export type SendReports = (reports: Report[], mayRepeat: boolean) => Promise<void>;
 
@@ -34,7 +35,12 @@ function withoutQuotes({ code, message }: Failure): Failure {
   return { code: code.slice(0, MOST_CHARS.name), message: said.length < message.length ? `${said}…` : message };
 }
 
-export function overviewOf(stream: string, sendReports: SendReports): Destination<Report, Reported> {
+export function overviewOf(
+  stream: string,
+  sendReports: SendReports,
+  latest: LatestCommand = () => undefined,
+): Destination<Report, Reported> {
+  const firstTokens = new FirstTokens(latest);
   return {
     filter: { include: ["run.*"], exclude: ["run.cancelling"] },
     itemsPerRequest: 200,
@@ -42,22 +48,27 @@ export function overviewOf(stream: string, sendReports: SendReports): Destinatio
     requestsPerAlarm: 500,
     retryMs: RETRY_SECONDS * 1000,
 
+    observe: (entries) => firstTokens.observe(entries),
+
     itemFor(entry, reported = []) {
       const event = toEvent(entry);
       const { id, runId, kind } = event;
       if (!runId || !isRunEvent(event)) return undefined;
       const status = statusOf(kind);
       const last = reported.find((run) => run.runId === runId);
-      if (last && (isOver(last) ? kind !== "run.created" : last.status === status)) return undefined;
+      const hasEnded = last && isOver(last);
+      if (hasEnded && kind !== "run.created") return undefined;
+      if (last?.status === status) return undefined;
       const { usage, error } = event.data;
       const model = event.data.model?.slice(0, MOST_CHARS.name) ?? last?.model;
+      const firstTokenMs = firstTokens.msOf(runId) ?? (hasEnded ? undefined : last?.firstTokenMs);
       const others = reported.filter((run) => run !== last && !isOver(run));
       return {
         item: {
           id: `${stream}/${id}`,
-          run: { stream, runId, status, model, usage, error: error && withoutQuotes(error) },
+          run: { stream, runId, status, model, usage, firstTokenMs, error: error && withoutQuotes(error) },
         },
-        memo: [...others, { id, runId, status, model }].slice(-MOST_REMEMBERED),
+        memo: [...others, { id, runId, status, model, firstTokenMs }].slice(-MOST_REMEMBERED),
       };
     },
 
@@ -74,9 +85,9 @@ export function overviewOf(stream: string, sendReports: SendReports): Destinatio
     lastItems(pending, reported = []) {
       const cancelled = reported
         .filter((run) => !isOver(run))
-        .map(({ id, runId, model }) => ({
+        .map(({ id, runId, model, firstTokenMs }) => ({
           id: `${stream}/${id}/end`,
-          run: { stream, runId, status: "cancelled", model },
+          run: { stream, runId, status: "cancelled", model, firstTokenMs },
         }));
       return [...pending, ...cancelled];
     },
