@@ -183,11 +183,11 @@ const CHATS = {
   },
   kept: {
     title: "What stays of an answer of 1,000 deltas and 5 KB",
-    note: "This is the growth of the database over 50 turns, once the relay's single events have expired.",
+    note: "This is the mean of 30 turns, once the relay's single events have expired.",
     systems: ["chat", "agents"],
     transports: ["sse"],
-    variants: { "": keptBytes(50) },
-    columns: ["keptKb"],
+    variants: { "": keptBytes(30) },
+    columns: ["keptKb", "databaseKb"],
     together: true,
   },
   rows: {

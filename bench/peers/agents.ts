@@ -4,7 +4,7 @@ import { createOpenAICompatible } from "@ai-sdk/openai-compatible";
 import { AIChatAgent } from "@cloudflare/ai-chat";
 import { getAgentByName, routeAgentRequest } from "agents";
 import { convertToModelMessages, streamText } from "ai";
-import { countWrites, meter } from "../systems/workers/meter.ts";
+import { countWrites, meter, storedIn } from "../systems/workers/meter.ts";
 
 interface Env {
   CHAT: DurableObjectNamespace<Chat>;
@@ -24,8 +24,8 @@ export class Chat extends AIChatAgent<Env> {
     return streamText({ model, messages }).toUIMessageStreamResponse();
   }
 
-  storedBytes(): number {
-    return this.ctx.storage.sql.databaseSize;
+  storedBytes(): object {
+    return storedIn(this.ctx);
   }
 }
 

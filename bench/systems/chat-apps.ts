@@ -8,7 +8,7 @@ import { WebSocket } from "ws";
 import { bundleRelay, deployment, ROOT, startWorkerd, type Workerd } from "../../harness/workerd.ts";
 import { Inspector } from "../inspector.ts";
 import { buildWorker, bundledOnce } from "./bundles.ts";
-import { type Model, type Script, startModel } from "./model.ts";
+import { type Model, startModel } from "./model.ts";
 import { type Meter, SECRETS, type Status, WITH_KEY } from "./relay.ts";
 import type { Launch, Subject } from "./system.ts";
 
@@ -22,13 +22,15 @@ export interface UiMessage {
   parts: { type: string; text?: string }[];
 }
 
+/** Of an object's database, and of the values in its tables. */
+export type StoredBytes = Record<"database" | "values", number>;
+
 export interface Conversation {
   /** Resolves when the answer has been read to its end. */
   send(): Promise<void>;
   /** Without `turns`, all of it. */
   load(turns?: number): Promise<UiMessage[]>;
-  /** The size of its object's database. */
-  storedBytes(): Promise<number>;
+  storedBytes(): Promise<StoredBytes>;
   /** How many events are still kept one by one, in a system that has them. */
   singleEvents?(): Promise<number>;
 }
@@ -42,7 +44,8 @@ export interface ChatApp extends AsyncDisposable {
 }
 
 export interface ChatSystem extends Subject {
-  start(script: Script, launch?: Omit<Launch, "streams">): Promise<ChatApp>;
+  /** Each of the model's answers has so many deltas. */
+  start(deltas: number, launch?: Omit<Launch, "streams">): Promise<ChatApp>;
 }
 
 const timeLimit = (): AbortSignal => AbortSignal.timeout(ANSWER_SECONDS * 1000);
@@ -132,9 +135,9 @@ function chatSystem(
 ): ChatSystem {
   return {
     ...subject,
-    async start(script, { profile, inspector = profile, vars } = {}) {
+    async start(deltas, { profile, inspector = profile, vars } = {}) {
       await using parts = new AsyncDisposableStack();
-      const model = parts.use(await startModel(script));
+      const model = parts.use(await startModel(deltas));
       const options = { inspector, vars: { CONTEXT_TURNS, ...varsFor(model), ...vars } };
       const workerd = await startWorkerd(await subject.bundle(profile), options);
       parts.defer(workerd.stop);

@@ -7,14 +7,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { chatCompletions } from "../dialects.ts";
 import { numbered } from "../events.ts";
 
-export interface Script {
-  deltas: number;
-  /** Without it, an answer is written at once. */
-  perSecond?: number;
-}
-
 export interface Model extends AsyncDisposable {
   url: string;
+  /** Without it, an answer is written at once. */
+  perSecond?: number;
   /** How many of the next requests get a tool call in place of an answer. */
   callsLeft: number;
   /** When the latest request began to arrive, on the clock of `performance.now()`. */
@@ -30,7 +26,7 @@ function word(): string {
   return ` ${String.fromCharCode(...letters)}`;
 }
 
-export async function startModel({ deltas, perSecond }: Script): Promise<Model> {
+export async function startModel(deltas: number): Promise<Model> {
   let requests = 0;
 
   function nextFrames(): string[] {
@@ -46,6 +42,7 @@ export async function startModel({ deltas, perSecond }: Script): Promise<Model> 
     const number = ++requests;
     const frames = nextFrames();
     response.writeHead(200, { "Content-Type": "text/event-stream" });
+    const { perSecond } = model;
     if (!perSecond) return response.end(numbered(frames, number));
     const start = performance.now();
     for (const [index, frame] of frames.entries()) {

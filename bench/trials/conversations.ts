@@ -1,7 +1,13 @@
 // What a chat app costs as its conversations grow.
 
 import { setTimeout as sleep } from "node:timers/promises";
-import { type ChatApp, CONTEXT_TURNS, type Conversation, type UiMessage } from "../systems/chat-apps.ts";
+import {
+  type ChatApp,
+  CONTEXT_TURNS,
+  type Conversation,
+  type StoredBytes,
+  type UiMessage,
+} from "../systems/chat-apps.ts";
 import { WORD_BYTES } from "../systems/model.ts";
 import { cpuWatch, settle } from "../usage.ts";
 import { AFTERMATH_MS, BILLED_RUN } from "./billed-run.ts";
@@ -32,7 +38,7 @@ async function timeToAsk({ model, workerd }: ChatApp, conversation: Conversation
 
 export function longConversation(turns: number, deltas: number): ChatTrial {
   return async ({ system, profile }) => {
-    await using app = await system.start({ deltas }, { profile });
+    await using app = await system.start(deltas, { profile });
     const [conversation, empty] = [await app.open(), await app.open()];
     await talk(conversation, turns - TURNS_TIMED);
     const firstTurns: number[] = [];
@@ -66,7 +72,7 @@ export function longConversation(turns: number, deltas: number): ChatTrial {
 /** A conversation and one that is ten times as long. Their loads take turns in one process. */
 export function tenfoldConversation(turns: number): ChatTrial {
   return async ({ system }) => {
-    await using app = await system.start({ deltas: ANSWER_DELTAS }, { inspector: true });
+    await using app = await system.start(ANSWER_DELTAS, { inspector: true });
     const [short, long] = [await app.open(), await app.open()];
     await talk(short, turns);
     const whileTalking = await app.inspector?.peakHeap(talk(long, 10 * turns), 5000);
@@ -87,12 +93,12 @@ export function tenfoldConversation(turns: number): ChatTrial {
 
 /** The rows of a conversation's second answer, which comes at a model's pace. */
 export const answerRows: ChatTrial = async ({ system }) => {
-  const script = { deltas: BILLED_RUN.events, perSecond: BILLED_RUN.perSecond };
-  await using app = await system.start(script);
+  await using app = await system.start(BILLED_RUN.events);
   const conversation = await app.open();
   await conversation.send();
   await sleep(AFTERMATH_MS);
   const before = await app.meter();
+  app.model.perSecond = BILLED_RUN.perSecond;
   await conversation.send();
   await sleep(AFTERMATH_MS);
   return { figures: { rows: (await app.meter()).rows - before.rows } };
@@ -101,25 +107,26 @@ export const answerRows: ChatTrial = async ({ system }) => {
 /** By how much a database grows for a turn, once the single events have expired. */
 export function keptBytes(turns: number): ChatTrial {
   return async ({ system }) => {
-    await using app = await system.start({ deltas: ANSWER_DELTAS }, { vars: { RETAIN_SECONDS: 2 } });
+    await using app = await system.start(ANSWER_DELTAS, { vars: { RETAIN_SECONDS: 2 } });
     const conversation = await app.open();
-    async function sizeAfter(more: number): Promise<number> {
+    async function sizeAfter(more: number): Promise<StoredBytes> {
       await talk(conversation, more);
       await until("the events to expire", async () => !(await conversation.singleEvents?.()));
       await sleep(AFTERMATH_MS);
       return conversation.storedBytes();
     }
     const before = await sizeAfter(1);
-    const keptKb = ((await sizeAfter(turns)) - before) / turns / 1000;
+    const after = await sizeAfter(turns);
+    const kbPerTurn = (name: keyof StoredBytes): number => (after[name] - before[name]) / turns / 1000;
     const problem = lossOf(wholeAmong(await conversation.load(), ANSWER_DELTAS), turns + 1);
-    return { figures: { keptKb }, problem };
+    return { figures: { keptKb: kbPerTurn("values"), databaseKb: kbPerTurn("database") }, problem };
   };
 }
 
 /** One run in which the backend answers so many rounds of one call. */
 export function toolRounds(rounds: number): ChatTrial {
   return async ({ system, profile }) => {
-    await using app = await system.start({ deltas: 10 }, { profile });
+    await using app = await system.start(10, { profile });
     const { pid } = app.workerd;
     async function play(calls: number): Promise<void> {
       app.model.callsLeft = calls;

@@ -4,7 +4,7 @@ import { env } from "cloudflare:workers";
 import { app, Hub as RelayHub } from "../../../src/index.ts";
 import type { RelayEnv } from "../../../src/relay/objects/env.ts";
 import { createChat, createRelay } from "../../../src/server/workerd.ts";
-import { countWrites, meter } from "./meter.ts";
+import { countWrites, meter, storedIn } from "./meter.ts";
 
 export { Edge } from "../../../src/index.ts";
 
@@ -16,8 +16,8 @@ export class Hub extends RelayHub {
     super(ctx, env);
   }
 
-  storedBytes(): number {
-    return this.ctx.storage.sql.databaseSize;
+  storedBytes(): object {
+    return storedIn(this.ctx);
   }
 }
 

@@ -16,7 +16,7 @@ function watch<Result>(owner: object, name: string, note: (result: Result, args:
   });
 }
 
-const bytesOf = (value: unknown): number => (value as ArrayBuffer | null)?.byteLength ?? String(value).length;
+const bytesOf = (value: unknown): number => (value as ArrayBuffer | null)?.byteLength ?? String(value ?? "").length;
 
 export function countRequests(prototype: object): void {
   for (const name of Object.getOwnPropertyNames(prototype)) {
@@ -33,4 +33,11 @@ export function countWrites({ id: { name = "" }, storage }: DurableObjectState):
   });
   watch(storage, "setAlarm", () => meter.rows++);
   for (const keyValues of [storage, storage.kv]) watch(keyValues, "put", () => meter.rows++);
+}
+
+/** The bytes of an object's database, and of the values in its tables. */
+export function storedIn({ storage: { sql } }: DurableObjectState): { database: number; values: number } {
+  const tables = sql.exec("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_cf_*'").toArray();
+  const values = tables.flatMap(({ name }) => [...sql.exec(`SELECT * FROM "${name}"`).raw()].flat());
+  return { database: sql.databaseSize, values: values.reduce<number>((sum, value) => sum + bytesOf(value), 0) };
 }
