@@ -5,19 +5,25 @@ import { describe, expect, it } from "vitest";
 
 const ROOT = join(import.meta.dirname, "../..");
 
-const { outputFiles, metafile } = await build({
-  absWorkingDir: ROOT,
-  stdin: { contents: 'export { subscribe } from "./src/client/index.ts";', resolveDir: ROOT },
-  bundle: true,
-  minify: true,
-  format: "esm",
-  metafile: true,
-  write: false,
-});
+const bundleOf = (name) =>
+  build({
+    absWorkingDir: ROOT,
+    stdin: { contents: `export { ${name} } from "./src/client/index.ts";`, resolveDir: ROOT },
+    bundle: true,
+    minify: true,
+    format: "esm",
+    metafile: true,
+    write: false,
+  });
 
-describe("a bundle of `subscribe`", () => {
-  it("is under 5 KB, minified and gzipped", () => {
-    expect(gzipSync(outputFiles[0].contents).length).toBeLessThan(5000);
+describe.each([
+  ["subscribe", 5],
+  ["connectChat", 10],
+])("a bundle of `%s`", async (name, kilobytes) => {
+  const { outputFiles, metafile } = await bundleOf(name);
+
+  it(`is under ${kilobytes} KB, minified and gzipped`, () => {
+    expect(gzipSync(outputFiles[0].contents).length).toBeLessThan(kilobytes * 1000);
   });
 
   it("takes nothing from the server or from another package", () => {

@@ -73,7 +73,7 @@ export class Backend {
     await (await this.#post({ ...sending, body }, withTimeout(this.#connection.fetch, SILENCE_MS))).text();
   }
 
-  /** Makes the backend start the next queued message, in case the request that was to do so is gone. */
+  /** Makes the backend start the next queued message, if its turn has come. */
   async attendQueue(): Promise<void> {
     await get(this.#connection, this.#connection.id, "queue");
   }

@@ -56,7 +56,7 @@ export class Link {
   #loadingOlder: Promise<void> | undefined;
   /** A question whose post failed. It stays among the messages, so that `regenerate` can send it again. */
   #refused: { sending: Sending; error: unknown } | undefined;
-  #reminder: ReturnType<typeof setTimeout> | undefined;
+  #reminder: Promise<void> | undefined;
   /** The latest response, and the last message of the post that it answers. One that was resumed answers none. */
   #response: { connection: AbortController; postedId?: string } | undefined;
   #toResume: ReadableStream<UiChunk> | null = null;
@@ -131,7 +131,6 @@ export class Link {
 
   close(): void {
     this.#life.abort();
-    clearTimeout(this.#reminder ?? null);
     this.#store.update({ isReconnecting: false });
   }
 
@@ -220,10 +219,16 @@ export class Link {
     chat.messages = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
     this.#settleRefused([...messages, ...this.#pages.queued]);
     this.#queue.sync(this.#pages.queued, messages);
-    clearTimeout(this.#reminder ?? null);
-    if (this.#pages.queued.length === 0) return;
+    if (this.#pages.queued.length > 0) this.#remindBackend();
+  }
+
+  /** The request that was to start the next queued message may be gone. */
+  #remindBackend(): void {
     this.#backend.attendQueue().catch(() => {});
-    this.#reminder = setTimeout(() => this.#fallBehind(), REMIND_MS);
+    this.#reminder ??= sleep(REMIND_MS, this.#life.signal).then(() => {
+      this.#reminder = undefined;
+      this.#fallBehind();
+    });
   }
 
   /** This is safe while the chat reads a response, which finds its message by id. */
@@ -322,7 +327,8 @@ export class Link {
     const error = passing("network", "The connection broke", cause);
     this.#mark(task, error.retryable);
     if (error.retryable) {
-      await sleep(backoff(this.#failures++, error), this.#life.signal);
+      // A silence has been pause enough, and a browser may hold several dead connections that each cost one.
+      if (error.code !== "silent") await sleep(backoff(this.#failures++, error), this.#life.signal);
       return true;
     }
     this.#store.update({ isLoading: false });
