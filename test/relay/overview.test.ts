@@ -33,13 +33,15 @@ describe.concurrent("the overview", () => {
     await expect.poll(() => statusesOn(stream), SLOWLY).toEqual(["in_progress", "requires_action"]);
     await stream.post("tool-outputs", { outputs: [{ toolCallId: "call_1", output: "x" }] });
     const run = { stream: stream.id, runId: "run_1", model: "model-1" };
+    const spoken = { ...run, firstTokenMs: expect.any(Number) };
     await expect
       .poll(() => reportsOn(stream), SLOWLY)
       .toEqual([
-        { ...run, status: "in_progress" },
-        { ...run, status: "requires_action" },
-        { ...run, status: "in_progress" },
-        { ...run, status: "completed", usage: { inputTokens: 7, outputTokens: 3, totalTokens: 10 } },
+        // The first delta may have been stored along with the start.
+        expect.toBeOneOf([run, spoken].map((either) => ({ ...either, status: "in_progress" }))),
+        { ...spoken, status: "requires_action" },
+        { ...spoken, status: "in_progress" },
+        { ...spoken, status: "completed", usage: { inputTokens: 7, outputTokens: 3, totalTokens: 10 } },
       ]);
   });
 
