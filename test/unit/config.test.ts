@@ -112,6 +112,10 @@ describe("settings", () => {
     { ALLOWED_ORIGINS: "app.example" },
     { PUBLIC_STREAMS: "a*b" },
     { RETAIN_SECONDS: true },
+    { TRANSCRIPT_SECONDS: "a year" },
+    { TRANSCRIPT_SECONDS: 60 },
+    { TRANSCRIPT_BYTES: 0 },
+    { LOCATION_HINT: "mars" },
     { BATCH_MS: false },
     { BATCH_MS: null },
   ])("name the fault in %j", (vars) => {

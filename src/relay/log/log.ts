@@ -159,6 +159,7 @@ export class Log {
 
   /** Frees the single events and the documents that go with them. What is not compacted yet is compacted first. */
   expireEvents(): void {
+    if (!this.#hasBatches) return;
     const { head } = this.bounds;
     this.#transact(() => {
       while (this.compactedThrough < head) this.#compact(head);

@@ -35,7 +35,7 @@ export class Outboxes {
     const config = webhookConfigOf(env);
     this.#fault = config.fault;
     open("webhook", webhookOf(stream, config, logFailure));
-    open("overview", settingsOf(env).OVERVIEW ? overviewOf(stream, report) : undefined);
+    open("overview", settingsOf(env).OVERVIEW ? overviewOf(stream, report, () => runLog.notes.latest) : undefined);
   }
 
   /** Absent when nothing is pending. */
