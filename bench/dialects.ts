@@ -4,8 +4,8 @@ import { closing, delta, frame, IDS, OPENING } from "./events.ts";
 
 export interface Writer {
   answer(pieces: string[]): string[];
-  /** The pieces join to the call's arguments. Absent for a dialect whose calls come whole. */
-  call?(pieces: string[], id?: string): string[];
+  /** The pieces join to the call's arguments. A dialect without fragments sends them whole. */
+  call(pieces: string[], id?: string): string[];
 }
 
 const unnamed = (data: object): string => `data: ${JSON.stringify(data)}\n\n`;
@@ -14,7 +14,7 @@ const DONE = "data: [DONE]\n\n";
 
 const { threadId, runId, stepId, messageId } = IDS;
 const CALL_ID = "call_bench";
-export const TOOL = "store";
+const TOOL = "store";
 
 const azureAgents: Writer = {
   answer: (pieces) => [...OPENING, ...pieces.map((text) => delta(text)), ...closing(pieces.join(""))],
@@ -65,7 +65,7 @@ const chatChunk = (delta: object, finish_reason: string | null = null): string =
     choices: [{ index: 0, delta, finish_reason }],
   });
 
-export const chatCompletions = {
+export const chatCompletions: Writer = {
   answer: (pieces) => [...pieces.map((content) => chatChunk({ content })), chatChunk({}, "stop"), DONE],
   call: (pieces, id = CALL_ID) => [
     chatChunk({ tool_calls: [{ index: 0, id, type: "function", function: { name: TOOL, arguments: "" } }] }),
@@ -73,7 +73,7 @@ export const chatCompletions = {
     chatChunk({}, "tool_calls"),
     DONE,
   ],
-} satisfies Writer;
+};
 
 const messageOf = (content_block: object, deltas: object[], stop_reason: string): string[] => [
   typed("message_start", { message: { ...MESSAGE, model: "model" } }),
@@ -174,7 +174,140 @@ export const MODEL_DIALECTS: Record<string, Writer> = {
   "ag-ui": agUi,
 };
 
+const rpcResult = (result: object): string => unnamed({ jsonrpc: "2.0", id: 1, result });
+const ofTask = { taskId: runId, contextId: threadId };
+const taskStatus = (state: string): string => rpcResult({ statusUpdate: { ...ofTask, status: { state } } });
+
+const a2a: Writer = {
+  answer: (pieces) => [
+    rpcResult({ task: { id: runId, contextId: threadId, status: { state: "TASK_STATE_SUBMITTED" } } }),
+    taskStatus("TASK_STATE_WORKING"),
+    ...pieces.map((text) =>
+      rpcResult({
+        artifactUpdate: { ...ofTask, artifact: { artifactId: messageId, parts: [{ text }] }, append: true },
+      }),
+    ),
+    taskStatus("TASK_STATE_COMPLETED"),
+  ],
+  call(pieces) {
+    const part = {
+      data: { id: CALL_ID, name: TOOL, args: JSON.parse(pieces.join("")) },
+      metadata: { adk_type: "function_call" },
+    };
+    return [
+      taskStatus("TASK_STATE_WORKING"),
+      rpcResult({ artifactUpdate: { ...ofTask, artifact: { artifactId: stepId, parts: [part] } } }),
+      taskStatus("TASK_STATE_COMPLETED"),
+    ];
+  },
+};
+
+/** LangGraph's server repeats all this with every token, which makes a frame of about 1 KB. */
+const GRAPH_METADATA = {
+  tags: ["graph:step:1"],
+  run_attempt: 1,
+  langgraph_version: "1.7.5",
+  langgraph_plan: "developer",
+  langgraph_host: "self-hosted",
+  langgraph_api_url: "http://localhost:2024",
+  graph_id: "agent",
+  run_id: runId,
+  thread_id: threadId,
+  assistant_id: stepId,
+  langgraph_step: 1,
+  langgraph_node: "model",
+  langgraph_triggers: ["branch:to:model"],
+  langgraph_path: ["__pregel_pull", "model"],
+  __pregel_task_id: stepId,
+  langgraph_checkpoint_ns: `model:${stepId}`,
+  checkpoint_ns: `model:${stepId}`,
+  ls_provider: "openai",
+  ls_model_name: "model",
+  ls_model_type: "chat",
+  ls_integration: "langchain_chat_model",
+};
+
+function graphRunOf(chunks: object[]): string[] {
+  const blank = {
+    type: "ai",
+    id: messageId,
+    content: "",
+    additional_kwargs: {},
+    response_metadata: {},
+    tool_calls: [],
+    invalid_tool_calls: [],
+    tool_call_chunks: [],
+  };
+  const frames = [
+    frame("metadata", { run_id: runId, attempt: 1 }),
+    ...chunks.map((chunk) => frame("messages", [{ ...blank, ...chunk }, GRAPH_METADATA])),
+  ];
+  return [...frames.map((text, id) => `id: ${id}\n${text}`), frame("end", { run_id: runId, status: "success" })];
+}
+
+const langgraph: Writer = {
+  answer: (pieces) => graphRunOf(pieces.map((content) => ({ content }))),
+  call: (pieces) =>
+    graphRunOf(
+      [{ id: CALL_ID, name: TOOL, args: "" }, ...pieces.map((args) => ({ args }))].map((call) => ({
+        tool_call_chunks: [{ index: 0, ...call }],
+      })),
+    ),
+};
+
+function interactionOf(step: object, deltas: object[], status: string): string[] {
+  const event = (event_type: string, fields: object): string => frame(event_type, { event_type, ...fields });
+  return [
+    event("interaction.created", { interaction: { id: runId, model: "model", status: "in_progress" } }),
+    event("step.start", { index: 0, step }),
+    ...deltas.map((delta) => event("step.delta", { index: 0, delta })),
+    event("step.stop", { index: 0 }),
+    event("interaction.completed", { interaction: { id: runId, status } }),
+    `event: done\n${DONE}`,
+  ];
+}
+
+const geminiInteractions: Writer = {
+  answer: (pieces) =>
+    interactionOf(
+      { type: "model_output" },
+      pieces.map((text) => ({ type: "text", text })),
+      "completed",
+    ),
+  call: (pieces) =>
+    interactionOf(
+      { type: "function_call", id: CALL_ID, name: TOOL, arguments: {} },
+      pieces.map((text) => ({ type: "arguments_delta", arguments: text })),
+      "requires_action",
+    ),
+};
+
+const claudeManagedAgents: Writer = {
+  answer: (pieces) => [
+    typed("session.status_running", { id: runId }),
+    typed("event_start", { event: { type: "agent.message", id: messageId } }),
+    ...pieces.map((text) =>
+      typed("event_delta", {
+        event_id: messageId,
+        delta: { type: "content_delta", index: 0, content: { type: "text", text } },
+      }),
+    ),
+    typed("agent.message", { id: messageId, content: [{ type: "text", text: pieces.join("") }] }),
+    typed("session.status_idle", { id: stepId, stop_reason: { type: "end_turn" } }),
+  ],
+  call: (pieces) => [
+    typed("session.status_running", { id: runId }),
+    typed("agent.custom_tool_use", { id: CALL_ID, name: TOOL, input: JSON.parse(pieces.join("")) }),
+    typed("session.status_idle", { id: stepId, stop_reason: { type: "requires_action", event_ids: [CALL_ID] } }),
+  ],
+};
+
 /** These are set against Chat Completions. */
-export const AGENT_SERVER_DIALECTS: Record<string, Writer> = {};
+export const AGENT_SERVER_DIALECTS: Record<string, Writer> = {
+  a2a,
+  langgraph,
+  "gemini-interactions": geminiInteractions,
+  "claude-managed-agents": claudeManagedAgents,
+};
 
 export const DIALECTS = { ...MODEL_DIALECTS, ...AGENT_SERVER_DIALECTS };

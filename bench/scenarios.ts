@@ -63,12 +63,11 @@ const largeEvent = (readers: number) => ({ readers, events: 1, textBytes: 3_000_
 /** Unlike the temporary folder, this is on a disk wherever Linux is set up as usual. */
 const DISK = "/var/tmp";
 
-const deltasIn = (dialects: Record<string, Writer>): Scenario["variants"] =>
-  Object.fromEntries(Object.entries(dialects).map(([name, writer]) => [name, deltas(name, writer)]));
-
-const argumentTrials = Object.entries(DIALECTS).flatMap(([name, { answer, call }]) =>
-  call ? [[name, objectArguments(name, { answer, call })] as const] : [],
-);
+const inEach = (
+  dialects: Record<string, Writer>,
+  trial: (name: string, writer: Writer) => RelayTrial,
+): Scenario["variants"] =>
+  Object.fromEntries(Object.entries(dialects).map(([name, writer]) => [name, trial(name, writer)]));
 
 /** What most deployments do: small audiences, idle streams and short requests. */
 const EVERYDAY = {
@@ -116,7 +115,7 @@ const EVERYDAY = {
     title: "Reading, normalizing and storing a delta",
     systems: VERSIONS,
     transports: ["sse"],
-    variants: deltasIn(MODEL_DIALECTS),
+    variants: inEach(MODEL_DIALECTS, deltas),
     columns: ["cpuMicrosPerUpstreamEvent"],
     repeats: VERSIONS,
   },
@@ -124,15 +123,16 @@ const EVERYDAY = {
     title: "A delta of an agent server, beside one of Chat Completions",
     systems: ["relay"],
     transports: ["sse"],
-    variants: deltasIn({ "chat-completions": chatCompletions, ...AGENT_SERVER_DIALECTS }),
+    variants: inEach({ "chat-completions": chatCompletions, ...AGENT_SERVER_DIALECTS }, deltas),
     columns: ["cpuMicrosPerUpstreamEvent"],
     repeats: ["relay"],
   },
   arguments: {
     title: "1 MB of objects in 10,000 fragments",
+    note: "A2A and Claude Managed Agents send a call whole.",
     systems: ["relay"],
     transports: ["sse"],
-    variants: Object.fromEntries(argumentTrials),
+    variants: inEach(DIALECTS, objectArguments),
     columns: ["textMs", "argumentsMs"],
   },
   overview: {

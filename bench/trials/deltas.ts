@@ -47,7 +47,7 @@ export function deltas(dialect: string, { answer }: Writer): RelayTrial {
 }
 
 /** The same megabyte as an answer's text and as a call's arguments. They take turns in one process. */
-export function objectArguments(dialect: string, { answer, call }: Required<Writer>): RelayTrial {
+export function objectArguments(dialect: string, { answer, call }: Writer): RelayTrial {
   return async ({ system, profile }) => {
     await using relay = await system.start({ streams: 0, profile });
     const pieces = ['{"rows":[', ...Array(ROWS).fill(ROW), "{}]}"];

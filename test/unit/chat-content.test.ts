@@ -311,6 +311,14 @@ it("asks nothing about a call that the upstream holds beside an approval, and sh
   expect(whole.parts.flatMap(({ output }) => output ?? [])).toEqual(["Found.", "Paid."]);
 });
 
+it("gives AG-UI the value of an upstream's question as metadata", async () => {
+  const action = { toolCalls: [], interrupts: [{ id: "ask_1", reason: "input_required", value: { days: 3 } }] };
+  const { events } = await agUiOf([r.run("created"), r.run("requires_action", { action })]);
+  expect(events.at(-1).outcome.interrupts).toEqual([
+    { id: "ask_1", reason: "input_required", metadata: { value: { days: 3 } } },
+  ]);
+});
+
 it("leaves a queued message out of the run that it waits for", () => {
   const log = logOf(run({ kind: "user.queued", data: { id: "u2", text: "And then?" } }));
   expect(log.stream("ui-message") + log.stream("ag-ui")).not.toContain("And then?");

@@ -163,10 +163,15 @@ export class AgUiWriter extends RunWriter {
   }
 }
 
+/** AG-UI has no field for `value`, and its client warns of fields that it does not know. */
+function asInterrupt({ value, ...interrupt }: Interrupt): Json {
+  return { id: "", reason: "", ...interrupt, metadata: value === undefined ? undefined : { value } };
+}
+
 /** An upstream's own interrupts keep their ids, because the client's answers go back to it. */
 function outcomeOf(waiting: ChatCall[], upstreams?: Interrupt[]): Json {
   const interrupts =
-    upstreams?.map((interrupt) => ({ id: "", reason: "", ...interrupt })) ??
+    upstreams?.map(asInterrupt) ??
     waiting
       .filter((call) => call.needs === "approval")
       .map(({ key }) => ({ id: key, reason: "tool_call", toolCallId: key, responseSchema: APPROVAL_SCHEMA }));
