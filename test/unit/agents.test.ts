@@ -8,12 +8,10 @@ import { callsOf, cutAtRandom, pipeline, textsOf, transcriptOf } from "../suppor
 import { differences, endsOf, recordings } from "../support/recordings.ts";
 import { logOf } from "../support/views.ts";
 
-const DIALECTS = ["a2a", "langgraph"];
-
 /** The values of these come from the server's final state, which lacks progress, failed tries and sub-agents. */
 const JUDGED_BY_STATE = ["a2a", "langgraph"];
 
-const streams = recordings(process.env.AGENTS_DIR).filter(({ expected }) => DIALECTS.includes(expected.dialect));
+const streams = recordings(process.env.AGENTS_DIR).filter(({ expected }) => expected.dialect !== "unread");
 
 const framesOf = (bytes) => String(bytes).split(/(?<=\r?\n\r?\n)/);
 
@@ -56,11 +54,15 @@ function differencesFromState(relay, { text, toolCalls, serverCalls, ...expected
   return found;
 }
 
-/** A continuation's values describe its own response, so the text before it is put in front of them. */
+/** Where one recording holds a wait and its answer, the answered call is listed last, wherever the stream had it. */
 function differencesOf(relay, expected): string[] {
   if (JUDGED_BY_STATE.includes(expected.dialect)) return differencesFromState(relay, expected);
-  const earlier = transcriptOf(relayBefore(expected).events).flatMap((run) => textsOf(run));
-  return differences(relay, { ...expected, text: earlier.join("") + expected.text });
+  if (!/answered/i.test(expected.note ?? "")) return differences(relay, expected);
+  const names = transcriptOf(relay.events).flatMap((run) => callsOf(run).map(({ name }) => name));
+  const serverCalls = expected.serverCalls.toSorted(
+    (one, other) => names.indexOf(one.name) - names.indexOf(other.name),
+  );
+  return differences(relay, { ...expected, serverCalls });
 }
 
 describe.skipIf(!streams.length)("streams from AGENTS_DIR", () => {
