@@ -44,6 +44,8 @@ export interface Problem {
   /** Seconds. */
   retryAfter?: number;
   upstreamStatus?: number;
+  /** The upstream's `x-should-retry`. */
+  shouldRetry?: boolean;
 }
 
 /** A failure that the caller may read: its message names the cause and holds no secret. */

@@ -87,6 +87,8 @@ export interface RunData {
   action?: Action;
   /** When the upstream gives up on the run, in milliseconds since 1970. */
   expiresAt?: number;
+  /** On a run's end, if a tool round gave it a new response upstream: that response's id, which the next run names. */
+  responseId?: string;
 }
 
 export interface StepData {

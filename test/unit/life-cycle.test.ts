@@ -22,7 +22,11 @@ function cancelIn(world) {
 /** After a crash, and with no word from anyone, deadlines alone bring the stream to rest. */
 function abandon(world) {
   world.restart();
-  for (let alarms = 0; alarms < 20 && !isAtRest(world); alarms++) world.passDeadline();
+  for (let alarms = 0; alarms < 30 && !isAtRest(world); alarms++) {
+    world.passDeadline();
+    // A request has a limit of its own, which the model leaves to a further crash.
+    if (world.task === "resend") world.restart();
+  }
   if (!isAtRest(world)) throw new Error("deadlines bring a stream to rest");
   if (world.begun !== world.ended + Number(world.run.is === "waiting")) throw new Error("every run ends or waits");
 }
@@ -59,9 +63,17 @@ describe("a run's life cycle", () => {
     ["cancelling", "due", (state) => ({ state }), "cancel ends a run in time"],
     ["interrupted", "due", (state) => ({ state }), "deadlines bring a stream to rest"],
     ["streaming", "due", (state) => ({ state: { ...state, deadline: undefined } }), "a busy state has a deadline"],
+    ["retrying", "due", () => ({ state: { is: "waiting" } }), "answers that the relay keeps are not left lying"],
+    [
+      "answering",
+      "refused",
+      (state, what) => next(state, { ...what, sender: "caller" }),
+      "no answer that was accepted is lost",
+    ],
+    ["streaming", "check-free", (state) => ({ state }), "a command that is let through finds the stream free"],
     ["idle", "check-free", (state) => ({ state, events: [{ log: "end" }] }), "a run ends only once"],
   ])("would be caught if %s took %s wrongly", (is, type, wrong, rule) => {
-    const broken = (state, what) => (state.is === is && what.type === type ? wrong(state) : next(state, what));
+    const broken = (state, what) => (state.is === is && what.type === type ? wrong(state, what) : next(state, what));
     expect(() => explore(broken, 5000)).toThrow(rule);
   });
 

@@ -1,6 +1,7 @@
 import { attempt } from "../../base/errors.ts";
 import { backoff, earliest, sleep, WATCHDOG_MS } from "../../base/time.ts";
 import type { RawFrame } from "../../events/types.ts";
+import { keptEntries } from "../log/kept.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
 import type { DialectChoice } from "../providers/registry.ts";
 import type { RunLog } from "../runs/run-log.ts";
@@ -147,7 +148,7 @@ export class FeedReader implements Source {
   #recall(): void {
     if (this.#position.lastId) return;
     const { log, head } = this.#log.writer;
-    for (const { mark } of log.entries(Math.max(0, head - IDS_REMEMBERED))) {
+    for (const { mark } of keptEntries(log, Math.max(0, head - IDS_REMEMBERED))) {
       if (mark) this.#position.takeId(JSON.parse(mark));
     }
   }

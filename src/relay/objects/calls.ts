@@ -3,6 +3,7 @@
 import type { Counts } from "../fanout/fanout.ts";
 import type { DialectChoice } from "../providers/registry.ts";
 import type { SubscribeRequest } from "../reads/subscription.ts";
+import type { IfBusy } from "../runs/requests.ts";
 import type { ProxyCall } from "./proxied.ts";
 
 export type ObjectCall =
@@ -10,10 +11,14 @@ export type ObjectCall =
   /** A doorbell has rung with this ticket, and its Worker comes for the response. */
   | { type: "collect"; ticket: string }
   | { type: "link"; slot: string; counts: Counts }
-  | BodyCall;
+  | IngestCall
+  | ProxyCall;
 
-/** The commands whose request is read while their run goes on, or whose answer is a stream. */
-export type BodyCall = { type: "ingest"; dialect?: DialectChoice } | ProxyCall;
+export interface IngestCall {
+  type: "ingest";
+  dialect?: DialectChoice;
+  ifBusy?: IfBusy;
+}
 
 const HEADER = "relay-call";
 

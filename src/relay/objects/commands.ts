@@ -1,25 +1,22 @@
-// The Hub's side of every command.
+// The Hub's side of every command. It parses, validates and hashes the body, which the Worker has only passed on.
 
-import { attempt, type Outcome } from "../../base/errors.ts";
+import { attempt } from "../../base/errors.ts";
 import { fromPortable, type Json, type Portable } from "../../base/json.ts";
 import { atMost } from "../../base/time.ts";
 import { bookmark } from "../../events/cursor.ts";
 import type { Publication } from "../../events/types.ts";
 import { cursorAt } from "../reads/backlog.ts";
+import { CLAIM, EVENTS, parseBody, QUEUED, RUN, toPublications, UNSENT } from "../runs/command-bodies.ts";
 import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
 import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
-import type { BodyCall } from "./calls.ts";
+import type { IngestCall } from "./calls.ts";
+import { type CommandBody, type CommandCall, type CommandResult, onceOf, parseAnswers } from "./command-calls.ts";
 import type { RelayEnv } from "./env.ts";
-import { HubProxy } from "./proxied.ts";
 import type { WriteSide } from "./write-side.ts";
 
+export type { CommandBody, CommandCall, CommandResult };
+
 const DRAIN_MS = 3000;
-
-/** The cursor after which a command's events come, and the waiting run that the command continues. */
-export type CommandResult = Outcome<string> & { continues?: string };
-
-export type CommandCall = { name: "cancel" };
-export type CommandBody = ArrayBuffer | ReadableStream<Uint8Array> | null;
 
 export interface CommandHost {
   /** It is replaced after a deletion or a failed write. */
@@ -28,43 +25,82 @@ export interface CommandHost {
   schedule(): void;
 }
 
+type Command = (writeSide: WriteSide) => Taken | { answer: object } | Promise<Taken | { answer: object }>;
+
+const headOf = ({ position }: WriteSide): string => cursorAt(position, position.head);
+
+/** Reads a command's body, and gives what carries the command out. */
+async function commandIn(call: CommandCall, body: CommandBody): Promise<Command> {
+  switch (call.name) {
+    case "runs": {
+      const run = await parseBody(body, RUN);
+      const once = await onceOf(call, run);
+      return ({ commands }) => commands.start(run, once);
+    }
+    case "tool-outputs": {
+      const answers = await parseAnswers(call, body);
+      const once = await onceOf(call, answers);
+      return ({ commands }) => commands.submit(answers, once, call);
+    }
+    case "publish": {
+      const given = await parseBody(body, EVENTS);
+      const [events, once] = [toPublications(given), await onceOf(call, given)];
+      return (writeSide) => writeSide.publish(events, once);
+    }
+    case "round":
+      return (writeSide) => ({ answer: { ...writeSide.commands.roundStatus(), cursor: headOf(writeSide) } });
+    case "claim": {
+      const request = await parseBody(body, CLAIM);
+      return async ({ commands }) => ({ answer: { toolCallIds: await commands.claim(request) } });
+    }
+    case "queue": {
+      const queued = await parseBody(body, QUEUED);
+      const once = await onceOf(call, queued);
+      return ({ commands }) => commands.enqueue(queued, once);
+    }
+    case "queue/fail": {
+      const unsent = await parseBody(body, UNSENT);
+      return ({ commands }) => commands.failQueued(unsent);
+    }
+  }
+}
+
 export class HubCommands {
   readonly #host: CommandHost;
-  readonly #proxy: HubProxy;
 
-  constructor(host: CommandHost, env: RelayEnv) {
+  constructor(host: CommandHost, _env?: RelayEnv) {
     this.#host = host;
-    this.#proxy = new HubProxy(() => host.writeSide(), env);
   }
 
-  perform(_call: CommandCall, _body: CommandBody): Promise<CommandResult> {
-    return this.cancel();
+  async perform(call: CommandCall, body: CommandBody): Promise<CommandResult> {
+    const command = await attempt(() => commandIn(call, body));
+    return "problem" in command ? command : this.#give(command.value);
   }
 
-  async fetch(call: BodyCall, request: Request): Promise<Response> {
-    if (call.type === "proxy") return this.#proxy.fetch(call, request);
-    const ingest = async (): Promise<object> => {
-      const writeSide = this.#host.writeSide();
-      const result = await writeSide.commands.ingest(request.body, call.dialect);
-      const { position } = writeSide;
-      return { cursor: cursorAt(position, position.head), ...result };
-    };
-    const outcome = await attempt(ingest);
+  cancel(): Promise<CommandResult> {
+    return this.#give(({ commands }) => commands.cancel());
+  }
+
+  async fetch({ dialect, ifBusy }: IngestCall, { body }: Request): Promise<Response> {
+    const writeSide = this.#host.writeSide();
+    const outcome = await attempt(async () => {
+      const result = await writeSide.commands.ingest(body, dialect, ifBusy);
+      return { cursor: headOf(writeSide), ...result };
+    });
     // A caller that is still sending would see a broken connection instead of the refusal.
-    if (request.body?.locked === false) await atMost(DRAIN_MS, request.body.pipeTo(new WritableStream()));
+    if (body?.locked === false) await atMost(DRAIN_MS, body.pipeTo(new WritableStream()));
     return Response.json(outcome);
   }
+
+  // The Workers of earlier releases parse a body themselves.
 
   start(run: Portable<StartRequest>, once: IdempotencyKey): Promise<CommandResult> {
     return this.#give(({ commands }) => commands.start(fromPortable(run), once));
   }
 
-  submit(outputs: Portable<SubmittedAnswers>, once: IdempotencyKey): Promise<CommandResult> {
-    return this.#give(({ commands }) => commands.submit(fromPortable(outputs), once));
-  }
-
-  cancel(): Promise<CommandResult> {
-    return this.#give(({ commands }) => commands.cancel());
+  submit(answers: Portable<SubmittedAnswers>, once: IdempotencyKey): Promise<CommandResult> {
+    const seesCalls = !once.key.startsWith("token\n");
+    return this.#give(({ commands }) => commands.submit(fromPortable(answers), once, { seesCalls }));
   }
 
   publish(events: Portable<Publication[]>, once: IdempotencyKey): Promise<CommandResult> {
@@ -75,11 +111,13 @@ export class HubCommands {
     await attempt(() => this.#host.writeSide().commands.notePassedOn(pathname, fromPortable(body)));
   }
 
-  async #give(command: (writeSide: WriteSide) => Promise<Taken>): Promise<CommandResult> {
+  async #give(command: Command): Promise<CommandResult> {
     const writeSide = this.#host.writeSide();
     this.#host.schedule();
     const outcome = await attempt(() => command(writeSide));
     if ("problem" in outcome) return outcome;
-    return { value: bookmark(writeSide.writer.epoch, outcome.value.seq), continues: outcome.value.continues };
+    const { value } = outcome;
+    if ("answer" in value) return { value: JSON.stringify(value.answer) };
+    return { value: bookmark(writeSide.writer.epoch, value.seq), continues: value.continues };
   }
 }

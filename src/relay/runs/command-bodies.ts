@@ -1,7 +1,11 @@
+// What each command takes. The Hub reads these bodies, since the Worker in front has too little CPU time for a large one.
+
 import * as v from "valibot";
-import { isObject, type Json } from "../../base/json.ts";
-import { LIMITS } from "../../base/limits.ts";
-import { described, strictObject, validate } from "../../base/validate.ts";
+import { encodingOf, readBounded } from "../../base/body.ts";
+import { RelayError } from "../../base/errors.ts";
+import { isObject, type Json, parseExact } from "../../base/json.ts";
+import { LIMITS, MiB } from "../../base/limits.ts";
+import { described, type Schema, strictObject, validate } from "../../base/validate.ts";
 import type { Publication } from "../../events/types.ts";
 import { plainName } from "../../events/wire-names.ts";
 import { DIALECT_CHOICES } from "../providers/registry.ts";
@@ -19,6 +23,14 @@ const MESSAGE = strictObject({
   files: v.optional(v.array(v.looseObject({ url: text, fileId: text, mediaType: text, filename: text }))),
 });
 
+export const IF_BUSY = described(
+  v.optional(v.picklist(["reject", "interrupt"])),
+  "`interrupt` cancels a run that is in the way. The default is `reject`, a 409.",
+);
+
+const IF_VERSION = described(v.optional(name), "The `version` of `GET /round`. It is a 409 if that has changed.");
+
+// A receipt holds a hash of the parsed body, so a field that is added must have no default.
 export const RUN = strictObject({
   upstream: described(v.string(), "A name in `UPSTREAMS`."),
   path: described(
@@ -35,15 +47,39 @@ export const RUN = strictObject({
     "Logged as `user.message`. `true` takes the user's last message in `body`.",
   ),
   dialect: described(v.optional(v.picklist(DIALECT_CHOICES)), "For an upstream that is configured without one."),
+  ifBusy: IF_BUSY,
+  ifVersion: IF_VERSION,
 });
 
 export const TOOL_OUTPUTS = strictObject({
-  outputs: v.optional(v.array(strictObject({ toolCallId, output: v.unknown() })), []),
+  outputs: v.optional(v.array(strictObject({ toolCallId, output: v.unknown(), isError: v.optional(v.boolean()) })), []),
   approvals: v.optional(v.array(strictObject({ toolCallId, approve: v.boolean() })), []),
   share: described(
     v.optional(v.boolean()),
     "Show the outputs to subscribers, also where the upstream does not report them.",
   ),
+  round: described(v.optional(name), "The `id` from `GET /round`. With it, calls may be left for a later request."),
+  ask: described(
+    v.optional(v.array(toolCallId)),
+    "The calls that need an approval before their output. Needs `round`.",
+  ),
+});
+
+export const CLAIM = strictObject({
+  round: name,
+  toolCallIds: v.array(toolCallId),
+  claimant: described(name, "A random text of your own. A repeat with it renews the claim."),
+});
+
+export const QUEUED = strictObject({
+  message: MESSAGE,
+  context: described(v.optional(v.unknown()), "Any JSON. `GET /round` gives it back, and subscribers never see it."),
+});
+
+export const UNSENT = strictObject({
+  id: described(name, "Of a queued message."),
+  error: strictObject({ code: name, message: v.pipe(v.string(), v.maxLength(2048)) }),
+  ifVersion: IF_VERSION,
 });
 
 const isPublishable = (kind: string): boolean => kind === "user.message" || kind === `app.${plainName(kind.slice(4))}`;
@@ -70,4 +106,29 @@ export function toPublications(body: v.InferOutput<typeof EVENTS>): Publication[
       ? { kind, data: validate(MESSAGE, data, "bad_request", place) }
       : { kind: kind as `app.${string}`, data };
   });
+}
+
+export async function readJsonBytes(body: ReadableStream<Uint8Array> | null): Promise<Uint8Array> {
+  const bytes = await readBounded(body, LIMITS.requestBytes);
+  if (bytes) return bytes;
+  throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
+}
+
+/** Any content type will do: curl's default is a form's. */
+export async function parseBody<T>(
+  body: Uint8Array | ReadableStream<Uint8Array> | null,
+  schema: Schema<T>,
+): Promise<T> {
+  const bytes = body instanceof Uint8Array ? body : await readJsonBytes(body);
+  const { value, fault } = parseExact(decode(bytes));
+  if (fault) throw new RelayError("bad_request", `The request body ${bytes.length ? fault : "is empty; send JSON"}.`);
+  return validate(schema, value, "bad_request", "The request body");
+}
+
+function decode(bytes: Uint8Array): string {
+  try {
+    return new TextDecoder(encodingOf(bytes), { fatal: true, ignoreBOM: false }).decode(bytes);
+  } catch {
+    throw new RelayError("bad_request", "The request body is not valid UTF-8. Encode it as UTF-8.");
+  }
 }

@@ -3,11 +3,15 @@ import type { Vars } from "../../base/settings.ts";
 import { atMost, earliest, WATCHDOG_MS } from "../../base/time.ts";
 import { HeldSession } from "../providers/session-stream.ts";
 import { askedWaitMs, isTransient, publicly } from "../upstream/exchange.ts";
-import { isOwed, next } from "./life-cycle.ts";
+import { NOTHING_GATHERED } from "./answers.ts";
+import { next } from "./life-cycle.ts";
+import { answeredIn, isFree, isOwed } from "./moves.ts";
 import { cancelCalls, closingCalls, describeRun, emit, tell, type UpstreamRun, upstreamRunOf } from "./open-run.ts";
 import { readResponse, type Watcher } from "./reading.ts";
+import { fromGathered } from "./requests.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
+import { refusalFrom, send } from "./sending.ts";
 import type { KeepAlive, Source } from "./source.ts";
 import type { Effect, News, RunCommand, RunState } from "./states.ts";
 
@@ -59,13 +63,14 @@ export class RunDriver implements Source {
 
   /** Whether the upstream still owes events. */
   get isOwed(): boolean {
-    return isOwed(describeRun(this.#log, undefined), this.state.is === "streaming" ? this.state.answered : undefined);
+    return isOwed(describeRun(this.#log, undefined), answeredIn(this.state));
   }
 
   get dueAt(): number | undefined {
     const { state } = this;
     if (state.is === "idle") return undefined;
-    if (state.is === "waiting" || state.is === "interrupted") return state.deadline;
+    // In these states nothing is under way that a restart could lose.
+    if (isFree(state) || state.is === "interrupted" || state.is === "retrying") return state.deadline;
     return this.#hasRestarted ? Date.now() : earliest(state.deadline, Date.now() + WATCHDOG_MS);
   }
 
@@ -97,8 +102,12 @@ export class RunDriver implements Source {
 
   /** Gives a command until it is taken, for which it can wait `patienceMs`. `then` follows with nothing in between. */
   async command<T>(give: (canWait: boolean) => RunCommand, patienceMs: number, then: () => T | Promise<T>): Promise<T> {
-    for (const until = Date.now() + patienceMs; !this.happen(give(Date.now() < until)); ) await this.change(until);
-    return then();
+    const until = Date.now() + patienceMs;
+    for (;;) {
+      const verdict = this.happen(give(Date.now() < until));
+      if (!verdict) return then();
+      if (verdict === "hold") await this.change(until);
+    }
   }
 
   /** Resolves when something has happened, and at the latest at `until` or the state's deadline. */
@@ -108,16 +117,22 @@ export class RunDriver implements Source {
     this.wake();
   }
 
-  /** Returns false for a command that is held, and throws for one that is refused. */
-  happen(what: RunCommand | News, job?: Job): boolean {
+  /** Throws if the life cycle would refuse this command. */
+  check(command: RunCommand): void {
+    const { verdict } = next(this.state, { ...command, now: Date.now(), run: describeRun(this.#log, undefined) });
+    if (typeof verdict === "object") throw RelayError.from(verdict);
+  }
+
+  /** Throws for a command that is refused, and tells if one has to be given again. */
+  happen(what: RunCommand | News, job?: Job): "hold" | "again" | undefined {
     const log = this.#log;
     log.writer.assertOpen();
     this.#noticeRestart();
     const { upstreamRun } = this;
     const step = next(this.state, { ...what, now: Date.now(), run: describeRun(log, upstreamRun) });
     const { state, events = [], effects = [], verdict } = step;
-    if (verdict === "hold") return false;
-    if (verdict) throw RelayError.from(verdict);
+    if (verdict === "hold") return verdict;
+    if (typeof verdict === "object") throw RelayError.from(verdict);
     if (state !== this.state || events.length) {
       const emitAll = (): void => {
         for (const entry of events) emit(log, entry);
@@ -128,7 +143,7 @@ export class RunDriver implements Source {
     this.session.follow(SESSION_BY_STATE[this.state.is] ?? "busy");
     this.#changed.resolve();
     this.#changed = Promise.withResolvers();
-    return true;
+    return verdict;
   }
 
   /** The job that reads a response which the relay asked for. */
@@ -148,6 +163,7 @@ export class RunDriver implements Source {
   #perform(effect: Effect, upstreamRun: UpstreamRun | undefined, job: Job | undefined): void {
     if (effect === "hang-up") this.#task?.controller.abort();
     else if (effect === "send" || effect === "read") this.#begin(job);
+    else if (effect === "resend") this.#begin((signal) => this.#resend(upstreamRun, signal));
     else if (!upstreamRun) return;
     else if (effect === "resume" || effect === "poll")
       this.#begin((signal) => this.#recover(upstreamRun, effect, signal));
@@ -167,6 +183,16 @@ export class RunDriver implements Source {
       controller.abort();
     });
     this.#keepAlive(task.done);
+  }
+
+  /** No caller waits for this, and the life cycle hears of every outcome. */
+  async #resend(upstreamRun: UpstreamRun | undefined, signal: AbortSignal): Promise<void> {
+    const log = this.#log;
+    // A deploy can have removed the upstream since the last try.
+    const built = await attempt(() => fromGathered(log.round?.gathered ?? NOTHING_GATHERED, log, upstreamRun));
+    if (signal.aborted) return;
+    if ("value" in built) await attempt(() => send(this, log, built.value, { signal }));
+    else this.happen({ type: "refused", ...refusalFrom(built.problem, "relay", true) });
   }
 
   async #recover(upstreamRun: UpstreamRun, effect: "resume" | "poll", signal: AbortSignal): Promise<void> {

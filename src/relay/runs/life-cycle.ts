@@ -1,13 +1,34 @@
 // The whole life of a run, as one pure function. docs/architecture.md draws it.
 
-import type { Failure, UserMessage } from "../../events/types.ts";
-import { afterCut, afterFailure, afterPoll, expiryOf, type Plan, WAITS } from "./schedule.ts";
-import type { Effect, Happening, Run, RunState, Step, ToLog } from "./states.ts";
+import {
+  after,
+  answeredIn,
+  begun,
+  cancelled,
+  canRecover,
+  check,
+  checked,
+  cut,
+  expired,
+  failed,
+  follow,
+  givenUp,
+  hangUp,
+  IDLE,
+  isFree,
+  isOwed,
+  kept,
+  read,
+  rest,
+  retry,
+  roundOf,
+  said,
+  settle,
+  watch,
+} from "./moves.ts";
+import { afterFailure, afterPoll, WAITS } from "./schedule.ts";
+import type { Answered, Happening, In, On, Run, RunState, Step, ToLog } from "./states.ts";
 
-type In<Is> = Extract<RunState, { is: Is }>;
-type On<Type> = Extract<Happening, { type: Type }>;
-
-const IDLE: RunState = { is: "idle" };
 const RESTARTED = "The relay restarted while the run was streaming.";
 
 export function next(state: RunState, what: Happening): Step {
@@ -15,9 +36,13 @@ export function next(state: RunState, what: Happening): Step {
     case "check-free":
       return checkFree(state, what);
     case "start":
+      return isFree(state) ? start(state, what) : busy(state);
     case "answer":
+      return isFree(state) ? answer(state, what) : busy(state);
     case "ingest":
-      return state.is === "idle" || state.is === "waiting" ? begin(state, what) : busy(state);
+      return isFree(state) ? ingest(state, what) : busy(state);
+    case "fail":
+      return isFree(state) ? failUnsent(state, what) : busy(state);
     case "cancel":
       return what.canWait && isUnnamed(state, what.run) ? { state, verdict: "hold" } : cancel(state, what);
     case "delete":
@@ -25,8 +50,13 @@ export function next(state: RunState, what: Happening): Step {
       return { state: IDLE, effects: ["hang-up", "tell-to-cancel"] };
     case "expire":
       if (what.run.is === "over") return { state };
-      return { ...expired("stream_expired"), effects: ["hang-up", "tell-to-cancel"] };
+      return after(kept(what.run), { ...expired("stream_expired"), effects: ["hang-up", "tell-to-cancel"] });
+    default:
+      return onNews(state, what);
   }
+}
+
+function onNews(state: RunState, what: Happening): Step {
   switch (state.is) {
     case "idle":
       // A stream that was followed before a deploy can have a run that nothing reads.
@@ -35,21 +65,20 @@ export function next(state: RunState, what: Happening): Step {
       return starting(state, what);
     case "answering":
       return answering(state, what);
+    case "retrying":
+      return what.type === "due" ? resend(what) : { state };
+    case "refused":
+      if (what.type === "due") return after(answersOf(state.answered), givenUp(state.failure));
+      return what.type === "bypassed" ? bypassed(what) : { state };
     case "streaming":
     case "ingesting":
       return reading(state, what);
     case "waiting":
-      if (what.type === "due") return check(what, "expire");
-      if (what.type === "resumed") return read(what);
-      return what.type === "bypassed" ? bypassed(what) : { state };
+      return waiting(state, what);
     case "checking":
       return ["polled", "unrecovered", "due", "restarted"].includes(what.type) ? checked(state, what) : { state };
     case "interrupted":
-      if (what.type !== "due") return { state };
-      return {
-        state: { is: "recovering", recovery: state.recovery, deadline: what.now + WAITS.recovery },
-        effects: [state.recovery.polls ? "poll" : "resume"],
-      };
+      return what.type === "due" ? recover(state, what) : { state };
     case "recovering":
       return recovering(state, what);
     case "cancelling":
@@ -61,42 +90,74 @@ export function next(state: RunState, what: Happening): Step {
 
 /** A caller may react to a run's last event before the response that brought it has closed. */
 function checkFree(state: RunState, what: On<"check-free">): Step {
-  if (state.is === "idle" || state.is === "waiting") return { state };
+  if (isFree(state)) return { state };
   if (state.is === "cancelling" || state.is === "checking") return { state, verdict: "hold" };
   const isClosing = (state.is === "streaming" || state.is === "ingesting") && !isOwed(what.run, answeredIn(state));
-  if (isClosing && what.canWait) return { state, verdict: "hold" };
-  return isClosing && state.is === "streaming" ? hangUp(rest(what)) : busy(state);
+  const isSoonKnown = isClosing || (what.interrupts && isUnnamed(state, what.run));
+  if (isSoonKnown && what.canWait) return { state, verdict: "hold" };
+  if (isClosing && state.is === "streaming") return hangUp(rest(what));
+  if (!what.interrupts) return busy(state);
+  return { ...cancel(state, { ...what, type: "cancel", reason: "interrupted" }), verdict: "again" };
 }
 
-function begin(state: RunState, what: On<"start" | "answer" | "ingest">): Step {
-  const deadline = what.now + WAITS.watchdog;
-  if (what.type === "ingest") return { state: { is: "ingesting", deadline }, effects: ["read"] };
-  if (what.type === "answer") {
-    if (what.run.is === "waiting")
-      return { state: { is: "answering", round: what.run.round, deadline }, effects: ["send"] };
+function start(state: RunState, { now, run, isCertain, isRetry, interrupts, message }: On<"start">): Step {
+  if (run.is === "waiting" && now < (run.claimedUntil ?? 0) && !interrupts) {
+    const message = "A tool of the waiting run is being run. Wait for that run's end, cancel it, or interrupt it.";
+    return { state, verdict: { code: "run_active", message } };
+  }
+  const step: Step = { state: { is: "starting", deadline: now + WAITS.watchdog }, effects: ["send"] };
+  // The run that the first try began is still open.
+  if (run.is === "unnamed" && isRetry) return step;
+  if (!isCertain && !message) return after(unretried(state, run), step);
+  const events: ToLog[] = [...unretried(state, run), { log: "begin" }, ...said(isRetry ? undefined : message)];
+  return { ...step, events, effects: ["close-calls", "send"] };
+}
+
+function answer(state: RunState, { now, run, keeps }: On<"answer">): Step {
+  if (run.is !== "waiting") {
     return { state, verdict: { code: "no_run", message: "No run is waiting for tool outputs on this stream." } };
   }
-  const { isCertain, message } = what;
-  if (!isCertain && !message) return { state: { is: "starting", deadline }, effects: ["send"] };
-  const events: ToLog[] = [{ log: "begin" }, ...said(message)];
-  return { state: { is: "starting", deadline }, events, effects: ["close-calls", "send"] };
+  const events: ToLog[] = keeps ? [{ log: "try" }] : [];
+  if (keeps === "for-good") events.push({ log: "kept" });
+  return { state: { is: "answering", round: run.round, deadline: now + WAITS.watchdog }, events, effects: ["send"] };
 }
 
-function cancel(state: RunState, { now, run, isTold }: On<"cancel">): Step {
+const ingest = (state: RunState, { now, run }: On<"ingest">): Step => ({
+  state: { is: "ingesting", deadline: now + WAITS.watchdog },
+  events: unretried(state, run),
+  effects: ["read"],
+});
+
+const failUnsent = (state: RunState, { run, message, failure }: On<"fail">): Step =>
+  after([...unretried(state, run), { log: "begin" }, ...said(message)], givenUp(failure));
+
+/** Something else has come in place of the retry of a refused start. */
+const unretried = (state: RunState, run: Run): ToLog[] =>
+  state.is === "refused" && run.is === "unnamed" ? [{ log: "fail", failure: state.failure }] : [];
+
+function cancel(state: RunState, what: On<"cancel">): Step {
+  const { run, reason } = what;
   if (state.is === "cancelling") return { state: state.awaits === "consent" ? { ...state, awaits: "answer" } : state };
-  if (state.is === "starting") return hangUp(cancelled(begun(run)));
-  if (run.is === "over") {
-    if (state.is === "ingesting") return hangUp({ state: IDLE });
-    return { state, verdict: { code: "no_run", message: "No run is active on this stream." } };
-  }
-  if (run.is === "unnamed" || !run.cancels) return hangUp(cancelled());
+  if (state.is === "starting") return hangUp(after(begun(run), cancelled(reason)));
+  if (run.is !== "over") return after(kept(run), cancelOpenRun(state, what));
+  if (state.is === "ingesting") return hangUp({ state: IDLE });
+  return { state, verdict: { code: "no_run", message: "No run is active on this stream." } };
+}
+
+function cancelOpenRun(state: RunState, { now, run, isTold, reason }: On<"cancel">): Step {
+  if (!("cancels" in run && run.cancels)) return hangUp(cancelled(reason));
   const isConfirmed = state.is === "streaming" && (isTold || run.cancels === "confirmed");
-  if (isTold && !isConfirmed) return hangUp(cancelled());
+  if (isTold && !isConfirmed) return hangUp(cancelled(reason));
   // An upstream may refuse to cancel a waiting run, but only once.
   const mayRefuse = state.is === "waiting" && !state.hasRefusedCancel;
-  const awaits = isConfirmed ? "confirmation" : mayRefuse ? "consent" : "answer";
+  const unconfirmed = mayRefuse ? "consent" : "answer";
   const step: Step = {
-    state: { is: "cancelling", awaits, deadline: now + WAITS.cancel },
+    state: {
+      is: "cancelling",
+      awaits: isConfirmed ? "confirmation" : unconfirmed,
+      reason,
+      deadline: now + WAITS.cancel,
+    },
     effects: isTold ? [] : ["tell-to-cancel"],
   };
   return isConfirmed ? step : hangUp(step);
@@ -111,53 +172,77 @@ function busy(state: RunState): Step {
 
 /** The request is never sent again: after a restart nobody knows whether it arrived. */
 function starting(state: In<"starting">, what: Happening): Step {
-  if (what.type === "accepted") return { ...read(what), events: begun(what.run) };
-  if (what.type === "refused") return what.run.is === "unnamed" ? failed(what.failure) : rest(what);
-  if (what.type === "restarted") return failed(cut(RESTARTED), begun(what.run));
-  return watch(state, what);
+  if (what.type === "accepted") return after(begun(what.run), read(what));
+  if (what.type === "restarted") return after(begun(what.run), failed(cut(RESTARTED)));
+  if (what.type !== "refused") return watch(state, what);
+  if (what.run.is !== "unnamed") return rest(what);
+  return what.sender === "sdk" && what.isTemporary ? awaitRetry(what) : failed(what.failure);
 }
 
 function answering(state: In<"answering">, what: Happening): Step {
-  if (what.type === "accepted" && what.answered) {
-    return {
-      ...read(what, state.round),
-      events: [{ log: "answers", ...what.answered }, ...said(what.answered.message)],
-    };
+  switch (what.type) {
+    case "accepted":
+      return after([...kept(what.run), ...answersOf(what.answered), { log: "taken" }], read(what, state.round));
+    case "restarted":
+      return after(kept(what.run), settle(what, RESTARTED, state.round));
+    case "refused":
+      return refusedAnswers(state, what);
+    default:
+      return watch(state, what);
   }
-  if (what.type === "restarted") return settle(what, RESTARTED, state.round);
-  if (what.type !== "refused") return watch(state, what);
-  return what.isUnanswered && canRecover(what.run)
-    ? settle(what, what.failure.message, state.round)
-    : check(what, "wait");
 }
 
+function refusedAnswers({ round }: In<"answering">, what: On<"refused">): Step {
+  const { run, failure, isUnanswered, isTemporary, sender, waitMs } = what;
+  if (isUnanswered && canRecover(run)) return after(kept(run), settle(what, failure.message, round));
+  // The caller has the error, and can send the answers again or send better ones.
+  if (sender === "caller") return after([{ log: "refusal", failure }], check(what, "wait"));
+  if (sender === "sdk" && isTemporary) return awaitRetry(what);
+  const again = isTemporary ? retry(what, waitMs) : undefined;
+  return after([...kept(run), ...answersOf(what.answered)], again ?? check(what, failure));
+}
+
+/** The caller's SDK sends the request again by itself, so the run fails only if it does not. */
+function awaitRetry({ now, failure, waitMs, answered }: On<"refused">): Step {
+  const deadline = now + waitMs + WAITS.retry;
+  // Outputs that are not shown need not be stored.
+  const shown = answered && { ...answered, answers: { outputs: [], approvals: answered.answers.approvals } };
+  return { state: { is: "refused", failure, answered: shown, deadline } };
+}
+
+const resend = ({ now, run }: Happening): Step => ({
+  state: { is: "answering", round: roundOf(run) ?? 0, deadline: now + WAITS.watchdog },
+  events: [{ log: "try" }],
+  effects: ["resend"],
+});
+
 function reading(state: In<"streaming" | "ingesting">, what: Happening): Step {
-  if (what.type === "restarted") return settle(what, RESTARTED, answeredIn(state), failuresIn(state));
+  const failures = state.is === "streaming" ? state.failures : 0;
+  if (what.type === "restarted") return settle(what, RESTARTED, answeredIn(state), failures);
   if (what.type !== "closed") return watch(state, what);
-  if (what.isWhole && what.run.is === "unnamed")
+  if (what.isWhole && what.run.is === "unnamed") {
     return { state: IDLE, events: [{ log: "end", status: "completed", reason: "not_understood" }] };
-  return settle(what, what.cause, answeredIn(state), what.hasMoved ? 0 : failuresIn(state) + 1);
+  }
+  return settle(what, what.cause, answeredIn(state), what.hasMoved ? 0 : failures + 1);
+}
+
+function waiting(state: In<"waiting">, what: Happening): Step {
+  if (what.type === "due") return check(what, "expire");
+  if (what.type === "resumed") return read(what);
+  return what.type === "bypassed" ? bypassed(what) : { state };
 }
 
 /** The relay does not see the response to these answers, so it asks for the run's state. */
-function bypassed(what: On<"bypassed">): Step {
-  const step = settle(what, "The run went on without a stream.", roundOf(what.run));
-  return { ...step, events: [{ log: "answers", ...what.answered }, ...(step.events ?? [])] };
-}
+const bypassed = (what: On<"bypassed">): Step =>
+  after(
+    [...answersOf(what.answered), { log: "taken" }],
+    settle(what, "The run went on without a stream.", roundOf(what.run)),
+  );
 
-function checked({ round, otherwise }: In<"checking">, what: Happening): Step {
-  const { run } = what;
-  if (run.is !== "over" && otherwise === "cancel") return hangUp(cancelled());
-  if (run.is !== "waiting") {
-    const isToCancel = run.is !== "over" && otherwise === "refuse-cancel";
-    return hangUp(isToCancel ? cancelled() : settle(what, "The run went on unseen."));
-  }
-  if (otherwise === "expire" && run.round === round) return hangUp(expired("no_tool_outputs"));
-  const deadline = expiryOf(run, what.now);
-  return hangUp({
-    state: { is: "waiting", deadline, ...(otherwise === "refuse-cancel" && { hasRefusedCancel: true }) },
-  });
-}
+const recover = ({ recovery }: In<"interrupted">, { now }: Happening): Step => ({
+  state: { is: "recovering", recovery, deadline: now + WAITS.recovery },
+  effects: [recovery.polls ? "poll" : "resume"],
+});
 
 function recovering(state: In<"recovering">, what: Happening): Step {
   const { recovery } = state;
@@ -181,7 +266,7 @@ function recovering(state: In<"recovering">, what: Happening): Step {
 
 /** Whatever the upstream does or leaves undone, this state is over by its deadline. */
 function cancelling(state: In<"cancelling">, what: Happening): Step {
-  const end = hangUp(what.run.is === "over" ? { state: IDLE } : cancelled());
+  const end = hangUp(what.run.is === "over" ? { state: IDLE } : cancelled(state.reason));
   switch (what.type) {
     case "moved":
       return { state: what.run.is === "over" ? read(what).state : state };
@@ -199,58 +284,8 @@ function cancelling(state: In<"cancelling">, what: Happening): Step {
   }
 }
 
-// Moves that several states share
-
-/** Nothing is being read. A run that is still owed events is recovered, or fails. */
-function settle(what: Happening, cause: string, answered?: number, failures = 0): Step {
-  if (!isOwed(what.run, answered)) return rest(what);
-  return canRecover(what.run) ? follow(afterCut({ cause, failures, answered, movedAt: what.now })) : failed(cut(cause));
-}
-
-function follow(plan: Plan): Step {
-  if ("recovery" in plan) return { state: { is: "interrupted", ...plan } };
-  return "cause" in plan ? failed(cut(plan.cause)) : expired();
-}
-
-const rest = ({ run, now }: Happening): Step => ({
-  state: run.is === "waiting" ? { is: "waiting", deadline: expiryOf(run, now) } : IDLE,
-});
-
-const read = ({ now }: Happening, answered?: number, failures = 0): Step => ({
-  state: { is: "streaming", answered, failures, deadline: now + WAITS.watchdog },
-  effects: ["read"],
-});
-
-function check(what: Happening, otherwise: In<"checking">["otherwise"]): Step {
-  const state: RunState = { is: "checking", round: roundOf(what.run), otherwise, deadline: what.now + WAITS.check };
-  return canRecover(what.run) ? { state, effects: ["poll"] } : checked(state, what);
-}
-
-/** A request or a response has its own limit on silence. The deadline is there to notice a restart. */
-const watch = (state: Extract<RunState, { deadline: number }>, { type, now }: Happening): Step => ({
-  state: type === "due" ? { ...state, deadline: now + WAITS.watchdog } : state,
-});
-
-const ended = (events: ToLog[], ...effects: Effect[]): Step => ({ state: IDLE, events, effects });
-const failed = (failure: Failure, before: ToLog[] = []): Step =>
-  ended([...before, { log: "fail", failure }], "close-calls");
-const cancelled = (before: ToLog[] = []): Step => ended([...before, { log: "end", status: "cancelled" }]);
-const expired = (reason?: string): Step => ended([{ log: "end", status: "expired", reason }]);
-const hangUp = (step: Step): Step => ({ ...step, effects: ["hang-up", ...(step.effects ?? [])] });
-const begun = (run: Run): ToLog[] => (run.is === "unnamed" ? [] : [{ log: "begin" }]);
-const said = (message?: UserMessage): ToLog[] => (message ? [{ log: "message", message }] : []);
-const cut = (message: string): Failure => ({ code: "upstream_cut", message });
-
-// Questions
-
-const canRecover = (run: Run): boolean => "canRecover" in run && run.canRecover;
-const roundOf = (run: Run): number | undefined => (run.is === "waiting" ? run.round : undefined);
-const answeredIn = (state: RunState): number | undefined => (state.is === "streaming" ? state.answered : undefined);
-const failuresIn = (state: RunState): number => (state.is === "streaming" ? state.failures : 0);
-
-/** Whether the upstream still owes events. A run that was just answered looks as if it waited, until it moves. */
-export const isOwed = (run: Run, answered?: number): boolean =>
-  run.is === "waiting" ? run.round === answered : run.is !== "over";
+const answersOf = (answered: Answered | undefined): ToLog[] =>
+  answered ? [{ log: "answers", answers: answered.answers }, ...said(answered.message)] : [];
 
 /** Whether the upstream has yet to name what it was last asked for. Without that id, it cannot be told to cancel. */
 function isUnnamed(state: RunState, run: Run): boolean {
@@ -263,11 +298,13 @@ export const PHASES = {
   idle: "idle",
   starting: "starting",
   answering: "starting",
+  retrying: "starting",
   streaming: "streaming",
   ingesting: "streaming",
   cancelling: "streaming",
   waiting: "waiting",
   checking: "waiting",
+  refused: "waiting",
   interrupted: "recovering",
   recovering: "recovering",
 } as const satisfies Record<RunState["is"], string>;

@@ -27,6 +27,21 @@ export function userMessageOf(
   return withId(message);
 }
 
+export interface NewQueuedMessage {
+  message: NewMessage;
+  context?: unknown;
+}
+
+/** Queues a message, unless one with its id is queued already. `onTaken` comes before anything can be stored. */
+export function enqueue(log: RunLog, { message: given, context }: NewQueuedMessage, onTaken: () => void): void {
+  checkSize(given, "message");
+  const message = withId(given);
+  if (log.queue.find(message.id)) return;
+  log.queue.add({ message, context });
+  onTaken();
+  log.writer.append([{ draft: { kind: "user.queued", data: message } }]);
+}
+
 /** Appends the events as one unit. */
 export function publish(log: RunLog, events: Publication[]): void {
   log.record(({ runs }) => {

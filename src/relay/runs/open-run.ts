@@ -10,6 +10,8 @@ import { upstreamsIfValid } from "../providers/upstreams.ts";
 import { retryTransient } from "../upstream/exchange.ts";
 import { type Call, Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
+import { claimedUntil } from "./answers.ts";
+import { closeRound, completeAnsweredSteps, countTry, logAnswers, logKept, reopenRound } from "./round-log.ts";
 import type { RunLog } from "./run-log.ts";
 import type { Capabilities, Run, ToLog } from "./states.ts";
 
@@ -46,21 +48,32 @@ export function describeRun(log: RunLog, upstreamRun: UpstreamRun | undefined): 
   };
   // Answers close a run's steps at once, but it has not moved before the next response begins.
   const waits = upstreamRun?.response?.waiting || open.every((run) => run.status === "requires_action");
-  return waits ? { is: "waiting", round: log.notes.round ?? 0, ...capabilities } : { is: "running", ...capabilities };
+  if (!waits) return { is: "running", ...capabilities };
+  const { round = 0, waiting } = log.notes;
+  // A poll of a response says nothing of the request that follows it. One of a run that the upstream keeps does.
+  const kept = waiting?.tries ? { tries: waiting.tries, isVerifiable: !upstreamRun?.response } : undefined;
+  return { is: "waiting", round, claimedUntil: waiting && claimedUntil(waiting.gathered), kept, ...capabilities };
 }
 
-/** Turns what the life cycle wants logged into events. */
+/** Turns what the life cycle wants logged into events and notes. */
 export function emit(log: RunLog, entry: ToLog): void {
-  const { normalizer } = log;
-  const { id: runId, threadId } = normalizer.runs.current ?? {};
+  const { id: runId, threadId } = log.normalizer.runs.current ?? {};
   if (entry.log === "begin") log.expectRun();
-  else if (entry.log === "answers") normalizer.answer(entry.answers, entry.shared);
   else if (entry.log === "message") log.add({ kind: "user.message", threadId, runId, data: entry.message });
-  else {
-    for (const id of [...normalizer.runs.open.keys(), ...(log.expectedRun ? [newRunId()] : [])]) {
-      if (entry.log === "fail") normalizer.failRun(id, entry.failure.message, entry.failure.code);
-      else normalizer.endRun(id, entry.status, { reason: entry.reason });
-    }
+  else if (entry.log === "answers") logAnswers(log, entry.answers, false);
+  else if (entry.log === "kept") logKept(log);
+  else if (entry.log === "try") countTry(log);
+  else if (entry.log === "taken") closeRound(log);
+  else if (entry.log === "refusal") reopenRound(log, entry.failure);
+  else endRuns(log, entry);
+}
+
+function endRuns(log: RunLog, entry: Extract<ToLog, { log: "end" | "fail" }>): void {
+  const { normalizer } = log;
+  completeAnsweredSteps(log);
+  for (const id of [...normalizer.runs.open.keys(), ...(log.expectedRun ? [newRunId()] : [])]) {
+    if (entry.log === "fail") normalizer.failRun(id, entry.failure.message, entry.failure.code);
+    else normalizer.endRun(id, entry.status, { reason: entry.reason });
   }
 }
 

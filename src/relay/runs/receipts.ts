@@ -1,3 +1,6 @@
+// A request that may cost money happens once for each Idempotency-Key, also across a crash. Its receipt is stored
+// before the request leaves, and gets the outcome afterwards, which a repeat is then given.
+
 import { attempt, type Outcome, RelayError, unwrap } from "../../base/errors.ts";
 import type { LogWriter } from "../log/writer.ts";
 import { mayHaveActed } from "../upstream/exchange.ts";
@@ -8,6 +11,10 @@ export interface IdempotencyKey {
   fingerprint: string;
   /** The caller says that this is no repeat, whatever came under the key before. */
   isFirst?: boolean;
+}
+
+export async function fingerprintOf(bytes: Uint8Array): Promise<string> {
+  return btoa(String.fromCharCode(...new Uint8Array(await crypto.subtle.digest("SHA-256", bytes), 0, 12)));
 }
 
 /** A command was taken. Its events come after `seq`. */
@@ -25,75 +32,123 @@ interface Receipt extends IdempotencyKey {
 }
 
 export interface Filing {
-  /** Has the receipt stored with the next write: just before a request leaves, or with the result of work that is done. */
+  /** Has the receipt stored with the next write. A repeat after a crash gets `taken`, or else `outcome_unknown`. */
   file(taken?: Taken): void;
   /** The same request was sent under this key before, and refused. */
   isRetry: boolean;
 }
 
-const RECEIPTS_KEPT = 256;
+type Work = (filing: Filing) => Taken | Promise<Taken>;
 
-/** Makes a request that may cost money happen once for each key, also across a crash. */
+const UNKNOWN =
+  "The relay restarted while it sent this request, which is never repeated. The stream tells how the run ended; use a new Idempotency-Key to try again.";
+
 export class Receipts {
   readonly #writer: LogWriter;
-  readonly #document: string;
+  readonly #book: ReceiptBook;
   readonly #pending = new Map<string, { fingerprint: string; result: Promise<Taken> }>();
-  #loaded: Receipt[] | undefined;
 
   constructor(writer: LogWriter, document: string) {
     this.#writer = writer;
-    this.#document = document;
+    this.#book = new ReceiptBook(writer, document);
   }
 
-  async once(request: IdempotencyKey, work: (filing: Filing) => Taken | Promise<Taken>): Promise<Taken> {
-    const { key, fingerprint, isFirst } = request;
-    const receipt = isFirst ? undefined : this.#receipts.find((receipt) => receipt.key === key);
-    const earlier = isFirst ? undefined : (this.#pending.get(key) ?? (receipt?.isFree ? undefined : receipt));
-    if (earlier && earlier.fingerprint !== fingerprint) {
+  /** Whether `once` would answer this from an earlier request, and do nothing. */
+  knows({ key, isFirst }: IdempotencyKey): boolean {
+    const receipt = this.#book.receipts.findLast((receipt) => receipt.key === key);
+    return !isFirst && (this.#pending.has(key) || (receipt !== undefined && !receipt.isFree));
+  }
+
+  async once({ key, fingerprint, isFirst }: IdempotencyKey, work: Work): Promise<Taken> {
+    const receipts = this.#book.receipts;
+    const receipt = receipts.findLast((receipt) => receipt.key === key);
+    const earlier = this.#pending.get(key) ?? (receipt?.isFree ? undefined : receipt);
+    if (earlier && !isFirst) {
+      if (earlier.fingerprint === fingerprint) return "result" in earlier ? earlier.result : takenIn(earlier);
       throw new RelayError("idempotency_mismatch", "This Idempotency-Key was used for another request. Use a new key.");
     }
-    if (earlier && "result" in earlier) return earlier.result;
-    if (earlier?.outcome) {
-      const taken = unwrap(earlier.outcome);
-      return typeof taken === "number" ? { seq: taken } : taken;
-    }
-    if (earlier) {
-      const message =
-        "The relay restarted while it sent this request, which is never repeated. The stream tells how the run ended; use a new Idempotency-Key to try again.";
-      throw new RelayError("outcome_unknown", message);
-    }
-    const isRetry = receipt?.fingerprint === fingerprint;
+    // Many programs retry without saying so. It shows in that nothing else has come since the refusal.
+    const wasRefused = receipt?.isFree === true && receipt.fingerprint === fingerprint;
+    const isRetry = wasRefused && (!isFirst || receipt === receipts.at(-1));
     const result = this.#run({ key, fingerprint }, isRetry, work).finally(() => this.#pending.delete(key));
     this.#pending.set(key, { fingerprint, result });
     return result;
   }
 
-  async #run(
-    request: IdempotencyKey,
-    isRetry: boolean,
-    work: (filing: Filing) => Taken | Promise<Taken>,
-  ): Promise<Taken> {
-    let isOpen = false;
+  async #run(request: IdempotencyKey, isRetry: boolean, work: Work): Promise<Taken> {
+    let filed: Receipt | undefined;
     const file = (taken?: Taken): void => {
-      isOpen = !taken;
-      this.#file({ ...request, outcome: taken && { value: taken } });
+      filed = { ...request, outcome: taken && { value: taken } };
+      this.#book.add(filed);
     };
     const outcome = await attempt(() => work({ file, isRetry }));
-    if (isOpen) {
+    if (filed && JSON.stringify(filed.outcome) !== JSON.stringify(outcome)) {
       const counts = "value" in outcome || mayHaveActed(outcome.problem);
-      this.#file(counts ? { ...request, outcome } : { ...request, isFree: true });
+      this.#book.add(counts ? { ...request, outcome } : { ...request, isFree: true });
       this.#writer.commit();
     }
     return unwrap(outcome);
   }
+}
 
-  get #receipts(): Receipt[] {
-    this.#loaded ??= this.#writer.log.document<Receipt[]>(this.#document) ?? [];
-    return this.#loaded;
+function takenIn({ outcome }: Receipt): Taken {
+  if (!outcome) throw new RelayError("outcome_unknown", UNKNOWN);
+  const taken = unwrap(outcome);
+  return typeof taken === "number" ? { seq: taken } : taken;
+}
+
+const PAGE_RECEIPTS = 16;
+const FULL_PAGES = 16;
+
+interface FullPage {
+  number: number;
+  receipts: Receipt[];
+}
+
+/**
+ * At least the last 256 receipts. A new one rewrites only the open page, which is the document `name`. A full page
+ * moves to one of the documents `name:0` to `name:15`, in place of the oldest.
+ */
+class ReceiptBook {
+  readonly #writer: LogWriter;
+  readonly #name: string;
+  #loaded: { full: FullPage[]; open: Receipt[] } | undefined;
+
+  constructor(writer: LogWriter, name: string) {
+    this.#writer = writer;
+    this.#name = name;
   }
 
-  #file(receipt: Receipt): void {
-    this.#loaded = [...this.#receipts.filter(({ key }) => key !== receipt.key), receipt].slice(-RECEIPTS_KEPT);
-    this.#writer.stage(this.#document, JSON.stringify(this.#loaded));
+  /** Oldest first. Of those with one key, the last counts. */
+  get receipts(): Receipt[] {
+    const { full, open } = this.#pages;
+    return [...full.flatMap((page) => page.receipts), ...open];
+  }
+
+  add(receipt: Receipt): void {
+    const pages = this.#pages;
+    pages.open = pages.open.filter(({ key }) => key !== receipt.key);
+    if (pages.open.length >= PAGE_RECEIPTS) {
+      const page = { number: (pages.full.at(-1)?.number ?? -1) + 1, receipts: pages.open };
+      this.#writer.stage(`${this.#name}:${page.number % FULL_PAGES}`, JSON.stringify(page));
+      pages.full = [...pages.full, page].slice(-FULL_PAGES);
+      pages.open = [];
+    }
+    pages.open.push(receipt);
+    this.#writer.stage(this.#name, JSON.stringify(pages.open));
+  }
+
+  get #pages(): { full: FullPage[]; open: Receipt[] } {
+    if (this.#loaded) return this.#loaded;
+    const { log } = this.#writer;
+    const full: FullPage[] = [];
+    while (full.length < FULL_PAGES) {
+      const page = log.document<FullPage>(`${this.#name}:${full.length}`);
+      if (!page) break;
+      full.push(page);
+    }
+    full.sort((one, other) => one.number - other.number);
+    this.#loaded = { full, open: log.document<Receipt[]>(this.#name) ?? [] };
+    return this.#loaded;
   }
 }

@@ -3,7 +3,7 @@
 import { RelayError } from "../../base/errors.ts";
 import type { Json } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
-import type { Answers, NewMessage } from "../../events/types.ts";
+import type { Action, Answers, NewMessage } from "../../events/types.ts";
 import type { JsonCall, Protocol } from "../providers/protocol.ts";
 import type { DialectChoice } from "../providers/registry.ts";
 import { PROTOCOLS } from "../providers/registry.ts";
@@ -11,12 +11,15 @@ import { messagesIn, protocolFor, streamed } from "../providers/requests.ts";
 import { upstreamNamed } from "../providers/upstreams.ts";
 import { Upstream } from "../upstream/upstream.ts";
 import { beneath } from "../upstream/urls.ts";
-import { answersAll, checkAnswers } from "./answers.ts";
+import { answersAll, answersForUpstream, type Gathered } from "./answers.ts";
 import { userMessageOf } from "./messages.ts";
+import { isFree } from "./moves.ts";
 import { closingCalls, type UpstreamRun } from "./open-run.ts";
 import type { RunLog } from "./run-log.ts";
 import type { Answered, RunCommand } from "./states.ts";
 import type { Origin } from "./stored-state.ts";
+
+export type IfBusy = "reject" | "interrupt";
 
 export interface StartRequest extends Origin {
   body: Json;
@@ -24,9 +27,18 @@ export interface StartRequest extends Origin {
   message?: NewMessage | boolean | "if-any";
   /** Takes the place of a dialect that is not configured. */
   dialect?: DialectChoice;
+  ifBusy?: IfBusy;
+  ifVersion?: string;
+  /** It continues a waiting run even if it does not answer that run's calls, as when one agent hands over to another. */
+  handsOver?: true;
 }
 
-export type SubmittedAnswers = Answers & { share?: boolean };
+export interface SubmittedAnswers extends Answers {
+  outputs: { toolCallId: string; output: unknown; isError?: boolean }[];
+  share?: boolean;
+  round?: string;
+  ask?: string[];
+}
 
 export interface Outgoing {
   command: Extract<RunCommand, { type: "start" | "answer" }>;
@@ -46,7 +58,8 @@ export function fromCaller(
   upstreamRun: UpstreamRun | undefined,
   vars: Vars,
 ): Outgoing {
-  const { body, message: given, dialect: fallback, ...origin } = request;
+  const { body, message: given, dialect: fallback, handsOver } = request;
+  const origin = { upstream: request.upstream, path: request.path, headers: request.headers };
   const config = upstreamNamed(vars, origin.upstream);
   const upstream = new Upstream(config, vars, origin.headers);
   const dialect = config.dialect ?? fallback;
@@ -54,20 +67,21 @@ export function fromCaller(
   const protocol = protocolFor(asGiven, dialect);
   const call = streamed(asGiven, protocol);
   const answered = answeredBy(body, log);
+  const continuing = {
+    command: { type: "answer" },
+    upstream,
+    origin,
+    call,
+    protocol,
+    dialect: log.notes.dialect,
+  } as const;
+  if (!answered && handsOver && waitingAction(log)) {
+    return { ...continuing, answered: { answers: { outputs: [], approvals: [] } } };
+  }
   const message = given
     ? userMessageOf(given === "if-any" || given, messagesIn(body, protocol), answered !== undefined)
     : undefined;
-  if (answered) {
-    return {
-      command: { type: "answer" },
-      answered: { ...answered, message },
-      upstream,
-      origin,
-      call,
-      protocol,
-      dialect: log.notes.dialect,
-    };
-  }
+  if (answered) return { ...continuing, answered: { ...answered, message } };
   if (given === true && !message) {
     throw new RelayError("bad_request", "message: it is true, but body holds no message of the user's. Give its text.");
   }
@@ -75,31 +89,29 @@ export function fromCaller(
   return { command: { type: "start", isCertain, message }, upstream, origin, call, protocol, dialect };
 }
 
+const waitingAction = (log: RunLog): Action | undefined =>
+  isFree(log.state.run) && log.notes.openAfter !== undefined ? log.normalizer.runs.current?.action : undefined;
+
 /** The answers in a request's body, if they are those that the waiting run needs. */
 export function answeredBy(body: Json, log: RunLog): Answered | undefined {
   const { dialect } = log.notes;
-  const action = log.state.run.is === "waiting" ? log.normalizer.runs.current?.action : undefined;
-  const answers = action && dialect && PROTOCOLS[dialect].answersIn(body, action);
-  return answers && answersAll(action, answers) ? { answers, shared: false } : undefined;
+  const action = waitingAction(log);
+  const answers = action && dialect && PROTOCOLS[dialect].answersIn(body, action, log.normalizer.runs.current?.id);
+  return answers && answersAll(action, answers) ? { answers } : undefined;
 }
 
-/** The request that the relay builds from tool outputs. */
-export function fromOutputs(
-  { share, ...answers }: SubmittedAnswers,
-  log: RunLog,
-  upstreamRun: UpstreamRun | undefined,
-): Outgoing {
+export const notContinuable = (): RelayError =>
+  new RelayError(
+    "not_continuable",
+    "The relay can continue only a provider's run that it started. Send the answers in a request of your own, on /runs, or ingest the next response.",
+  );
+
+/** The request that the relay builds from the answers to a round. */
+export function fromGathered(gathered: Gathered, log: RunLog, upstreamRun: UpstreamRun | undefined): Outgoing {
   const { origin, dialect } = log.notes;
-  const action = log.normalizer.runs.current?.action;
-  if (!action) throw new RelayError("no_run", "No run is waiting for tool outputs on this stream.");
-  const call = upstreamRun?.protocol.submit?.(upstreamRun, answers, log.request);
-  if (!upstreamRun || !call || !origin) {
-    const message =
-      "The relay can continue only a provider's run that it started. Send the answers in a request of your own, on /runs, or ingest the next response.";
-    throw new RelayError("not_continuable", message);
-  }
-  checkAnswers(action, answers);
+  const call = upstreamRun?.protocol.submit?.(upstreamRun, answersForUpstream(gathered), log.request);
+  if (!upstreamRun || !call || !origin) throw notContinuable();
   const { upstream, protocol } = upstreamRun;
-  const answered = { answers, shared: share ?? protocol.sharesOutputs ?? false };
-  return { command: { type: "answer" }, answered, upstream, origin, call: protocol.streamed(call), protocol, dialect };
+  const command = { type: "answer", keeps: "for-good" } as const;
+  return { command, upstream, origin, call: protocol.streamed(call), protocol, dialect };
 }

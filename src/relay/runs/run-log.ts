@@ -1,14 +1,39 @@
+// The log as runs and feeds write it. Frames become events, and each event updates the notes, which say what is known
+// of the runs without reading the log. Both are stored in one transaction, so they agree after any crash.
+
 import { fromPortable, type Json } from "../../base/json.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { redact } from "../../base/redact.ts";
 import { isOfRun, isTerminal } from "../../events/kinds.ts";
-import type { Draft, Failure, RawFrame } from "../../events/types.ts";
+import { latestCallKey } from "../../events/tool-calls.ts";
+import {
+  type Draft,
+  type Failure,
+  isRunEvent,
+  isStepEvent,
+  type RawFrame,
+  type RunData,
+  type ToolCall,
+  type UserMessage,
+} from "../../events/types.ts";
 import { exactEvent, type Recorded } from "../log/entry.ts";
+import { keptEntries } from "../log/kept.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { FrameSink } from "../normalize/frame-reader.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
+import type { JsonCall } from "../providers/protocol.ts";
 import { createNormalizer, type DialectChoice, type DialectName } from "../providers/registry.ts";
-import { type LatestRun, type Notes, type Origin, openState, type StoredState } from "./stored-state.ts";
+import { NOTHING_GATHERED } from "./answers.ts";
+import { MessageQueue } from "./queue.ts";
+import { StoredRequest } from "./stored-request.ts";
+import {
+  type LatestRun,
+  type Notes,
+  type Origin,
+  openState,
+  type RoundState,
+  type StoredState,
+} from "./stored-state.ts";
 
 /** What one upstream response has brought so far. */
 export interface Tally {
@@ -25,10 +50,12 @@ export interface Tally {
 
 const emptyTally = (): Tally => ({ events: 0, ofRuns: 0, content: 0, errors: 0, skipped: 0 });
 
-/** The log as runs and feeds write it: frames become events, and notes on the runs are stored along with them. */
 export class RunLog implements FrameSink {
   readonly writer: LogWriter;
+  readonly queue: MessageQueue;
   tally: Tally = emptyTally();
+  /** When the command came that the next run is started by. */
+  commandAt: number | undefined;
   /** Called when a frame has given a `run.*` event. */
   onMoved = (): void => {};
   #state: StoredState;
@@ -37,7 +64,9 @@ export class RunLog implements FrameSink {
   #secrets: readonly string[] = [];
   #normalizer: Normalizer | undefined;
   #drafts: Draft[] = [];
-  #request: Json | undefined;
+  readonly #request: StoredRequest;
+  /** The latest run's calls that have an id, by their step and index. */
+  readonly #calls = new Map<string, Pick<ToolCall, "id">>();
 
   constructor(writer: LogWriter, interleaved: boolean) {
     this.writer = writer;
@@ -46,6 +75,8 @@ export class RunLog implements FrameSink {
     const text = writer.log.documentText("state");
     const stored = text ? fromPortable<StoredState>(text) : undefined;
     this.#state = openState(stored);
+    this.queue = new MessageQueue(writer);
+    this.#request = new StoredRequest(writer, this.notes);
     writer.track("state", () => this.#serialize(), text ?? JSON.stringify(this.#state));
   }
 
@@ -71,19 +102,25 @@ export class RunLog implements FrameSink {
 
   /** Whether retention has left the open runs whole. */
   get isWhole(): boolean {
-    return (this.notes.openAfter ?? Infinity) + 1 >= this.writer.log.bounds.first;
+    return (this.notes.openAfter ?? Infinity) + 1 >= this.writer.log.transcriptHorizon.first;
   }
 
   /** The body of the request that led to the waiting run. */
   get request(): Json {
-    return this.#request ?? fromPortable<Json>(this.writer.log.documentText("request") ?? {});
+    return this.#request.body;
+  }
+
+  /** The round that the open run waits in. */
+  get round(): RoundState | undefined {
+    if (!this.notes.waiting && this.#state.run.is === "waiting") this.#recallRound();
+    return this.notes.waiting;
   }
 
   /** A request can hold a whole conversation, so it is stored only when its run waits, or can outlast a restart. */
   keepRequest(origin: Origin, body: Json, { storesNow }: { storesNow: boolean }): void {
     this.notes.origin = origin;
-    this.#request = body;
-    if (storesNow) this.#storeRequest();
+    this.#request.keep(body);
+    if (storesNow) this.#request.store();
   }
 
   /** Takes a new state, and stores it in one transaction with the events that `work` emits. */
@@ -96,11 +133,11 @@ export class RunLog implements FrameSink {
     this.writer.commit({ renews: change.run?.is === "starting" || change.run?.is === "answering" });
   }
 
-  beginResponse(dialect: DialectChoice | undefined, secrets: readonly string[] = []): void {
+  beginResponse(dialect: DialectChoice | undefined, secrets: readonly string[] = [], request?: JsonCall): void {
     this.tally = emptyTally();
     this.#secrets = secrets;
     this.notes.warnings = undefined;
-    this.normalizer.begin(dialect);
+    this.normalizer.begin(dialect, secrets, request);
   }
 
   /** Marks the start of a run before its first event, so that `after=run` is right as soon as the caller is answered. */
@@ -142,7 +179,9 @@ export class RunLog implements FrameSink {
       mark,
       raw: !draft.synthetic && copies-- > 0 ? raw : undefined,
     });
-    this.writer.append(drafts.map(toRecord));
+    const records = drafts.map(toRecord);
+    if (this.notes.unshared) this.#attachUnshared(records);
+    this.writer.append(records);
     return drafts.some((draft) => draft.kind.startsWith("run."));
   }
 
@@ -156,8 +195,7 @@ export class RunLog implements FrameSink {
 
   /** Within `record`: an event of the caller's own, which no dialect has a say in. */
   add(draft: Draft): void {
-    const isUnclaimed = draft.kind === "user.message" && !draft.runId && !this.expectedRun;
-    if (isUnclaimed) this.notes.askedAfter ??= this.#head;
+    if (draft.kind === "user.message") this.#noteMessage(draft.data, draft.runId);
     this.#drafts.push(draft);
   }
 
@@ -171,11 +209,33 @@ export class RunLog implements FrameSink {
     return this.writer.head + this.#drafts.length;
   }
 
+  #attachUnshared(records: Recorded[]): void {
+    const carrier = records.find(({ draft }) => draft.runId && isOfRun(draft.kind));
+    if (!carrier) return;
+    carrier.unshared = this.notes.unshared;
+    this.notes.unshared = undefined;
+  }
+
+  #noteMessage({ id, userId }: UserMessage, runId: string | undefined): void {
+    const { notes } = this;
+    this.queue.remove(id);
+    if (notes.latest && (runId || this.expectedRun)) {
+      notes.latest.userId = userId;
+    } else {
+      notes.askedAfter ??= this.#head;
+      notes.askedBy = userId;
+    }
+  }
+
   #openRun(id: string | undefined): void {
-    const { notes, expectedRun } = this;
-    notes.latest = { after: notes.askedAfter ?? this.#head, startsAfter: this.#head, active: true, ...expectedRun, id };
-    notes.askedAfter = undefined;
-    if (!expectedRun) notes.origin = this.#request = undefined;
+    const { notes, expectedRun, commandAt } = this;
+    const begun = { after: notes.askedAfter ?? this.#head, startsAfter: this.#head, userId: notes.askedBy, commandAt };
+    notes.latest = { ...begun, active: true, ...expectedRun, id };
+    notes.askedAfter = notes.askedBy = this.commandAt = undefined;
+    this.#calls.clear();
+    if (expectedRun) return;
+    notes.origin = undefined;
+    this.#request.forget();
   }
 
   #note(draft: Draft, opensRun: boolean): void {
@@ -197,21 +257,57 @@ export class RunLog implements FrameSink {
     if (!isOfRun(kind)) return;
     tally.ofRuns++;
     if (!draft.synthetic) notes.dialect = this.normalizer.dialect as DialectName;
-    if (!kind.startsWith("run.")) tally.content++;
-    else if (kind === "run.requires_action") {
-      notes.round = this.#head;
-      // The relay has not seen the request behind an ingested turn, so it cannot send that request again.
-      if (draft.data.reason === "needs_new_run" && this.#state.run.is === "ingesting") notes.origin = undefined;
-      if (notes.origin) this.#storeRequest();
-    } else if (isTerminal(kind)) {
-      if (notes.latest && notes.latest.id === draft.runId) notes.latest.active = false;
-      if (this.normalizer.runs.open.size === 0) notes.openAfter = undefined;
+    if (draft.kind === "run.requires_action") this.#noteWait(draft.data);
+    else if (isRunEvent(draft)) this.#noteMove(draft);
+    else {
+      tally.content++;
+      this.#noteCalls(draft);
     }
   }
 
-  #storeRequest(): void {
-    if (this.#request) this.writer.stage("request", JSON.stringify(this.#request));
-    this.#request = undefined;
+  #noteMove({ kind, runId }: Draft): void {
+    const { notes } = this;
+    notes.waiting = undefined;
+    if (!isTerminal(kind)) return;
+    if (notes.latest && notes.latest.id === runId) notes.latest.active = false;
+    if (this.normalizer.runs.open.size > 0) return;
+    notes.openAfter = undefined;
+    this.#request.forget();
+  }
+
+  #noteWait(data: RunData): void {
+    const { notes } = this;
+    const round = this.#roundOf(data);
+    // An upstream that says again what it waits for must not undo the claims on those calls.
+    if (notes.waiting && !notes.waiting.isLogged && `${notes.waiting.keys}` === `${round.keys}`) return;
+    notes.round = this.#head;
+    notes.waiting = this.#interleaved ? undefined : round;
+    // The relay has not seen the request behind an ingested response, so it cannot send that request again.
+    if (data.reason === "needs_new_run" && this.#state.run.is === "ingesting") notes.origin = undefined;
+    if (notes.origin) this.#request.store();
+  }
+
+  #noteCalls(draft: Draft): void {
+    if (draft.kind !== "step.delta" && !isStepEvent(draft)) return;
+    for (const { id, index } of draft.data.toolCalls ?? []) if (id) this.#calls.set(`${draft.stepId}/${index}`, { id });
+  }
+
+  #roundOf({ action, reason }: Omit<RunData, "status">): RoundState {
+    const keys = (action?.toolCalls ?? []).map(({ id = "" }) => latestCallKey(this.#calls.values(), id));
+    return { gathered: NOTHING_GATHERED, reason, keys };
+  }
+
+  /** Storage formats 1 and 2 have no notes on a round or on who asked, so those come from the log. */
+  #recallRound(): void {
+    const { notes } = this;
+    notes.waiting = this.#roundOf({ action: this.normalizer.runs.current?.action });
+    for (const entry of keptEntries(this.writer.log, notes.latest?.after ?? 0)) {
+      const event =
+        entry.kind === "user.message" || entry.kind === "run.requires_action" ? exactEvent(entry) : undefined;
+      if (event?.kind === "run.requires_action") notes.waiting.reason = event.data.reason;
+      const isItsMessage = event?.kind === "user.message" && entry.seq <= (notes.askedAfter ?? Infinity);
+      if (isItsMessage && notes.latest) notes.latest.userId = event.data.userId;
+    }
   }
 
   #serialize(): string {
@@ -236,11 +332,19 @@ export class RunLog implements FrameSink {
       normalizer.runs.observe({ kind: "run.in_progress", runId: id, threadId, data });
     }
     const response = this.#interleaved ? undefined : normalizer.responses.at(-1);
-    for (const entry of this.writer.log.entries(openAfter)) {
-      normalizer.runs.observe(exactEvent(entry));
+    for (const entry of keptEntries(this.writer.log, openAfter)) {
+      const event = exactEvent(entry);
+      normalizer.runs.observe(event);
+      this.#noteCalls(event);
       if (response && entry.mark) response.cursor = JSON.parse(entry.mark);
     }
     if (!this.isWhole) normalizer.runs.forgetContent();
+    // What the relay has logged about single answers is no word of the upstream's, which still waits for all of them.
+    const { current } = normalizer.runs;
+    const stored = open.find(({ id }) => id === current?.id);
+    if (current && stored?.action && this.notes.waiting && !this.notes.waiting.isTaken) {
+      Object.assign(current, { status: stored.status, action: stored.action, parked: true });
+    }
     return normalizer;
   }
 }

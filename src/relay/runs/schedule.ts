@@ -16,11 +16,14 @@ export const WAITS = {
   cancel: 5000,
   /** For one look at a waiting run. Commands wait for it, so it is short. */
   check: 3000,
+  /** For an SDK to send a refused request again, beyond the wait that the upstream asked for. */
+  retry: 15_000,
   /** For one try at recovery, with all its pages. */
   recovery: 2 * MINUTE,
 } as const;
 
 const MOST_FAILURES = 7;
+const MOST_TRIES = 6;
 const POLL_MS = { least: 1000, most: 15_000 };
 /** An upstream expires its own runs, and has this long to say so. */
 const EXPIRY_GRACE_MS = 5000;
@@ -49,6 +52,11 @@ export function afterFailure(
   const failures = earlier.failures + 1;
   if (!isTransient || failures >= MOST_FAILURES) return { cause: `${earlier.cause} Recovery failed. ${cause}` };
   return { recovery: { ...earlier, failures }, deadline: now + waitMs + backoff(failures, 500, 30_000, luckAt(now)) };
+}
+
+/** When answers that were sent `tries` times go again, unless no try is left. */
+export function afterRefusal(tries: number, waitMs: number, now: number): number | undefined {
+  return tries < MOST_TRIES ? now + waitMs + backoff(tries, 500, 30_000, luckAt(now)) : undefined;
 }
 
 /** Polls grow rarer while the run stands still. */

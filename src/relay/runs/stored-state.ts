@@ -1,11 +1,14 @@
 // The document "state". Its fields are part of the storage format.
 
 import type { Failure } from "../../events/types.ts";
+import type { UnsharedOutput } from "../log/entry.ts";
 import type { Memory } from "../normalize/memory.ts";
 import type { RunProgress } from "../normalize/progress.ts";
 import type { ResponseState } from "../normalize/response-state.ts";
 import type { DialectName } from "../providers/registry.ts";
+import type { Gathered } from "./answers.ts";
 import type { RunState } from "./states.ts";
+import type { RequestNotes } from "./stored-request.ts";
 
 export type LastError = Failure & { ts: number };
 
@@ -28,18 +31,44 @@ export interface LatestRun {
   /** The `seq` by which the run before it had ended. */
   startsAfter: number;
   active: boolean;
+  /** Of the last message that led to it. */
+  userId?: string;
+  /** When the command that started it came. */
+  commandAt?: number;
+}
+
+/** The round that a run waits in, until that run goes on or ends. */
+export interface RoundState {
+  gathered: Gathered;
+  /** The `reason` of its `run.requires_action`. */
+  reason?: string;
+  /** Each call's id in the chat formats. */
+  keys: string[];
+  /** How many of the gathered outputs were logged while calls were still open. Absent if nothing was. */
+  loggedOutputs?: number;
+  /** All its answers are in the log. */
+  isLogged?: true;
+  /** The upstream has accepted them. */
+  isTaken?: true;
+  /** How often the relay has sent the gathered answers. */
+  tries?: number;
 }
 
 /** What is known of a stream's runs without reading its log. */
-export interface Notes {
+export interface Notes extends RequestNotes {
   latest?: LatestRun;
   /** Where the latest run was started. An ingested run has no origin. */
   origin?: Origin;
   dialect?: DialectName;
   /** The `seq` before the first `user.message` that no run has taken up. */
   askedAfter?: number;
-  /** The `seq` of the last `run.requires_action`. */
+  /** The `userId` of the last of those messages. */
+  askedBy?: string;
+  /** The `seq` of the `run.requires_action` that began the last round. */
   round?: number;
+  waiting?: RoundState;
+  /** They are stored with the run's next event. */
+  unshared?: UnsharedOutput[];
   /** Replaying the log after this `seq` rebuilds the open runs. */
   openAfter?: number;
   /** The open runs, for when retention has dropped their `run.*` events. */

@@ -17,6 +17,9 @@ const UNDELIVERED = new Set([521, 522, 523, 525, 526, 530]);
 /** With these it may have, and no answer came. */
 const UNANSWERED = new Set([520, 524]);
 
+/** With these the service was too busy to begin. */
+const TOO_BUSY = new Set([429, 503, 529]);
+
 export interface Peer {
   /** As it starts a sentence: `The upstream "support"`. */
   label: string;
@@ -54,6 +57,7 @@ export async function refusalOf(peer: Peer, response: Response): Promise<RelayEr
     {
       upstreamStatus: status,
       retryAfter: retryAfterOf(response.headers),
+      shouldRetry: adviceIn(response.headers),
     },
   );
 }
@@ -89,6 +93,51 @@ export function publicly({ code, upstreamStatus }: Problem): string {
   return upstreamStatus ? `The upstream answered ${upstreamStatus}.` : "The upstream could not be reached.";
 }
 
+/** Their words are about the relay's own credentials and resources. */
+const ABOUT_ACCESS = new Set([401, 402, 403, 404, 407]);
+
+/** What can name a host, an account or a resource, or quote the request. */
+const PRIVATE = new RegExp(
+  [
+    /[{[]\s*["'{[].*/, // JSON, to the end
+    /"[^"]*(?:"|$)|`[^`]*(?:`|$)|(?<!\w)'.*?(?:'(?!\w)|$)/, // a quotation
+    /\S*(?:[/@\\]|\w[.:]\w*[a-z]|\d\.\d+\.|::|\w:\d)\S*/, // an address, a path or a mailbox
+    /\b(?:org|proj|acct|user|sk)[-_]\S+|\b(?=[\w-]*\d)[\w-]{12,}/, // an id
+    /(?<=\b(?:tenant|account|organi[sz]ation|project|principal|subscription|deployment|resource|host) )[\w-]*[\d_-][\w-]*/,
+  ]
+    .map(({ source }) => source)
+    .join("|"),
+  "gi",
+);
+
+/** Like `publicly`, with as much of the upstream's own reason as subscribers may hear. */
+export function publiclyWithReason(problem: Problem): string {
+  const { code, message, upstreamStatus: status } = problem;
+  const isRefusal = code === "upstream_error" || code === "upstream_throttled";
+  if (!isRefusal || !status || ABOUT_ACCESS.has(status)) return publicly(problem);
+  const reason = message
+    .replace(/^The upstream ".*?" answered \d+: /, "")
+    .slice(0, 500)
+    .replace(PRIVATE, "…");
+  return `The upstream answered ${status}: ${reason}`;
+}
+
+function adviceIn(headers: Headers): boolean | undefined {
+  const advice = headers.get("x-should-retry");
+  return advice === "true" || advice === "false" ? advice === "true" : undefined;
+}
+
+/** Whether a refusal shows that nothing was done, and that the same request may succeed later. */
+export const didNothing = (status: number, headers: Headers): boolean =>
+  isTemporaryRefusal({ code: "upstream_error", message: "", upstreamStatus: status, shouldRetry: adviceIn(headers) });
+
+/** The same as `didNothing`, for a failure. A request that could not be signed has not left. */
+export function isTemporaryRefusal(problem: Problem): boolean {
+  const { code, upstreamStatus = 0, shouldRetry } = problem;
+  if (code === "upstream_auth_failed") return isTransient(problem);
+  return shouldRetry ?? (TOO_BUSY.has(upstreamStatus) || UNDELIVERED.has(upstreamStatus));
+}
+
 /** Whether the same call might succeed later. */
 export function isTransient({ code, upstreamStatus: status }: Problem): boolean {
   if (status === undefined) return code === "upstream_unreachable" || code === "upstream_auth_failed";
@@ -116,6 +165,6 @@ export const isUnanswered = ({ code, upstreamStatus = 0 }: Problem): boolean =>
 /** Whether the upstream may have acted on a request that failed. */
 export function mayHaveActed(problem: Problem): boolean {
   const { code, upstreamStatus = 0 } = problem;
-  if (code === "upstream_error") return upstreamStatus >= 500;
+  if (code === "upstream_error") return upstreamStatus >= 500 && !isTemporaryRefusal(problem);
   return isUnanswered(problem) || code === "upstream_not_sse" || code === "run_cancelled";
 }

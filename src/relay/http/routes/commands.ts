@@ -1,17 +1,18 @@
 import * as v from "valibot";
 import { type Outcome, RelayError, unwrap } from "../../../base/errors.ts";
-import { toPortable } from "../../../base/json.ts";
 import { described } from "../../../base/validate.ts";
+import { allows } from "../../../events/filter.ts";
 import { toRequest } from "../../objects/calls.ts";
-import type { CommandResult } from "../../objects/commands.ts";
-import type { Hub } from "../../objects/hub.ts";
+import type { CommandCall, CommandResult } from "../../objects/command-calls.ts";
+import { bodyToSend, sendCommand } from "../../objects/command-sending.ts";
+import { hubOf } from "../../objects/env.ts";
 import { STATUS } from "../../objects/status.ts";
 import { DIALECT_CHOICES } from "../../providers/registry.ts";
-import { EVENTS, RUN, TOOL_OUTPUTS, toPublications } from "../../runs/command-bodies.ts";
+import { CLAIM, EVENTS, IF_BUSY, QUEUED, RUN, TOOL_OUTPUTS, UNSENT } from "../../runs/command-bodies.ts";
 import { publicly } from "../../upstream/exchange.ts";
 import { ANSWER_QUERY, prepareAnswer } from "../answer.ts";
 import { hasKey } from "../auth.ts";
-import { idempotencyOf, ONCE } from "../idempotency.ts";
+import { idempotencyKeyOf, ONCE } from "../idempotency.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 
@@ -22,15 +23,36 @@ const ACCEPTED = v.object({
 
 const STREAMED = { description: "With `format`: the run, from this command on.", mediaType: "text/event-stream" };
 
+function callOf(c: RelayContext, name: CommandCall["name"]): CommandCall {
+  const isKey = hasKey(c);
+  const { ceiling } = c.var.rights;
+  // The runtime retries some calls by itself, so a request without a key gets one of its own.
+  const key = idempotencyKeyOf(c) ?? crypto.randomUUID();
+  return {
+    name,
+    // A header's value holds no line break, so a browser cannot take a key that the backend will use.
+    key: isKey ? key : `token\n${key}`,
+    hasKey: isKey,
+    seesCalls: !ceiling || allows(ceiling, "run.requires_action"),
+  };
+}
+
+async function deliver(c: RelayContext, stream: string, name: CommandCall["name"]): Promise<CommandResult> {
+  const call = callOf(c, name);
+  const body = await bodyToSend(c.req.raw);
+  const send = (): Promise<CommandResult> => sendCommand(hubOf(c.env, stream), call, body);
+  return body instanceof ReadableStream ? send() : withRetry(send);
+}
+
 /** Gives the command, and answers 202, or with its run if `query` asks for that. */
 async function give(
   c: RelayContext,
   stream: string,
-  command: (hub: DurableObjectStub<Hub>) => Promise<CommandResult>,
+  command: () => Promise<CommandResult>,
   query?: v.InferOutput<typeof ANSWER_QUERY>,
 ): Promise<Response> {
   const answer = query && (await prepareAnswer(c, stream, query));
-  const outcome = await withRetry(() => command(c.env.HUB.getByName(stream)));
+  const outcome = await command();
   // An upstream's own words can name hosts, principals and resources.
   if ("problem" in outcome && /^(upstream_|misconfigured)/.test(outcome.problem.code) && !hasKey(c)) {
     throw RelayError.from({ ...outcome.problem, message: publicly(outcome.problem) });
@@ -40,6 +62,9 @@ async function give(
     ? answer(cursor, outcome.continues ? { id: outcome.continues } : undefined)
     : c.json({ stream, cursor }, 202);
 }
+
+const answerJson = (c: RelayContext, result: CommandResult): Response =>
+  c.body(unwrap(result), 200, { "content-type": "application/json", "cache-control": "no-store" });
 
 export const commands = [
   operation({
@@ -51,14 +76,12 @@ export const commands = [
     headers: ONCE,
     query: ANSWER_QUERY,
     body: RUN,
+    hubParses: true,
     replies: {
       200: STREAMED,
       202: { description: "The upstream has answered, and the run is streaming.", schema: ACCEPTED },
     },
-    async handle(c, { stream, query, body }) {
-      const once = await idempotencyOf(c, body);
-      return give(c, stream, (hub) => hub.start(toPortable(body), once), query);
-    },
+    handle: (c, { stream, query }) => give(c, stream, () => deliver(c, stream, "runs"), query),
   }),
 
   operation({
@@ -70,14 +93,58 @@ export const commands = [
     headers: ONCE,
     query: ANSWER_QUERY,
     body: TOOL_OUTPUTS,
+    hubParses: true,
     replies: { 200: STREAMED, 202: { description: "The run goes on, on the same stream.", schema: ACCEPTED } },
-    async handle(c, { stream, query, body }) {
-      if ((body.outputs.length || body.share) && !hasKey(c)) {
-        throw new RelayError("forbidden", "A token can send only approvals. Outputs need the API key.");
-      }
-      const once = await idempotencyOf(c, body);
-      return give(c, stream, (hub) => hub.submit(toPortable(body), once), query);
+    handle: (c, { stream, query }) => give(c, stream, () => deliver(c, stream, "tool-outputs"), query),
+  }),
+
+  operation({
+    id: "readRound",
+    method: "get",
+    path: `${STREAM_PATH}/round`,
+    access: "key",
+    summary: "Read the calls that the run waits for, and the queued messages",
+    replies: { 200: { description: "`{cursor, version, active, round, queue}`.", mediaType: "application/json" } },
+    handle: async (c, { stream }) => answerJson(c, await deliver(c, stream, "round")),
+  }),
+
+  operation({
+    id: "claimCalls",
+    method: "post",
+    path: `${STREAM_PATH}/claim`,
+    access: "key",
+    summary: "Take waiting calls for yourself, so that nobody else runs their tools",
+    body: CLAIM,
+    hubParses: true,
+    replies: {
+      200: { description: "The calls that are yours.", schema: v.object({ toolCallIds: v.array(v.string()) }) },
     },
+    handle: async (c, { stream }) => answerJson(c, await deliver(c, stream, "claim")),
+  }),
+
+  operation({
+    id: "queueMessage",
+    method: "post",
+    path: `${STREAM_PATH}/queue`,
+    access: "key",
+    summary: "Keep a user's message until a run is started with it",
+    headers: ONCE,
+    body: QUEUED,
+    hubParses: true,
+    replies: { 202: { description: "The message is stored, and logged as `user.queued`.", schema: ACCEPTED } },
+    handle: (c, { stream }) => give(c, stream, () => deliver(c, stream, "queue")),
+  }),
+
+  operation({
+    id: "failQueuedMessage",
+    method: "post",
+    path: `${STREAM_PATH}/queue/fail`,
+    access: "key",
+    summary: "Give up a queued message for which no request could be built",
+    body: UNSENT,
+    hubParses: true,
+    replies: { 202: { description: "The message is logged, with a run that has failed.", schema: ACCEPTED } },
+    handle: (c, { stream }) => give(c, stream, () => deliver(c, stream, "queue/fail")),
   }),
 
   operation({
@@ -87,7 +154,7 @@ export const commands = [
     access: "cancel",
     summary: "Cancel the active run",
     replies: { 202: { description: "The run ends with `run.cancelled`, unless it ends first.", schema: ACCEPTED } },
-    handle: (c, { stream }) => give(c, stream, (hub) => hub.cancel()),
+    handle: (c, { stream }) => give(c, stream, () => withRetry<CommandResult>(() => hubOf(c.env, stream).cancel())),
   }),
 
   operation({
@@ -98,11 +165,9 @@ export const commands = [
     summary: "Add events of your own, or a user's message",
     headers: ONCE,
     body: EVENTS,
+    hubParses: true,
     replies: { 202: { description: "The events are stored.", schema: ACCEPTED } },
-    async handle(c, { stream, body }) {
-      const [events, once] = [toPortable(toPublications(body)), await idempotencyOf(c, body)];
-      return give(c, stream, (hub) => hub.publish(events, once));
-    },
+    handle: (c, { stream }) => give(c, stream, () => deliver(c, stream, "publish")),
   }),
 
   operation({
@@ -116,17 +181,24 @@ export const commands = [
         v.optional(v.picklist(DIALECT_CHOICES)),
         "`auto` detects any. If absent, only the first four are detected.",
       ),
+      ifBusy: IF_BUSY,
     }),
     rawBody: "text/event-stream",
     replies: {
       200: {
-        description: "The body has ended, and all its events are stored.",
-        schema: v.object({ stream: v.string(), cursor: v.string(), events: v.number(), warnings: v.array(v.string()) }),
+        description: "The body has ended and all its events are stored, or its run was cancelled.",
+        schema: v.object({
+          stream: v.string(),
+          cursor: v.string(),
+          events: v.number(),
+          warnings: v.array(v.string()),
+          cancelled: v.optional(v.literal(true)),
+        }),
       },
     },
     async handle(c, { stream, query }) {
-      const request = toRequest({ type: "ingest", dialect: query.dialect }, c.req.raw.body);
-      const response = await c.env.HUB.getByName(stream).fetch(request);
+      const request = toRequest({ type: "ingest", ...query }, c.req.raw.body);
+      const response = await hubOf(c.env, stream).fetch(request);
       return c.json({ stream, ...unwrap(await response.json<Outcome<object>>()) });
     },
   }),
@@ -138,7 +210,7 @@ export const commands = [
     access: "key",
     summary: "Read a stream's status and counters",
     replies: { 200: { description: "Also for a stream that does not exist yet.", schema: STATUS } },
-    handle: async (c, { stream }) => c.json(await withRetry(() => c.env.HUB.getByName(stream).status())),
+    handle: async (c, { stream }) => c.json(await withRetry(() => hubOf(c.env, stream).status())),
   }),
 
   operation({
@@ -149,7 +221,7 @@ export const commands = [
     summary: "Delete a stream, and end its run and its subscribers",
     replies: { 204: { description: "Nothing of the stream is left." } },
     async handle(c, { stream }) {
-      await withRetry(() => c.env.HUB.getByName(stream).erase());
+      await withRetry(() => hubOf(c.env, stream).erase());
       return c.body(null, 204);
     },
   }),
