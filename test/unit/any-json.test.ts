@@ -3,8 +3,9 @@ import { expect, it } from "vitest";
 import { compact } from "../../src/events/compact.ts";
 import { EVERYTHING } from "../../src/events/filter.ts";
 import { UiWriter } from "../../src/relay/formats/ui-writer.ts";
+import { DIALECTS } from "../support/dialects.ts";
 import { normalize, transcriptOf } from "../support/events.ts";
-import { ALL_TURNS, azure, frame } from "../support/frames.ts";
+import { azure, frame } from "../support/frames.ts";
 
 const turn = {
   think: ["a"],
@@ -37,7 +38,7 @@ function* pathsIn(value, path = []) {
 const replaced = (value, [key, ...rest], by) =>
   key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
 
-it.each(Object.entries(ALL_TURNS))("takes any JSON in any field of %s, and goes on", (dialect, write) => {
+it.each(DIALECTS)("takes any JSON in any field of %s, and goes on", (dialect, write) => {
   const frames = [...write(turn), ...write({ id: "second", say: ["d"] })];
   const places = frames.flatMap((text, index) => {
     const json = /^data: (\{.*)$/m.exec(text)?.[1];

@@ -1,5 +1,6 @@
 import * as fc from "fast-check";
 import { describe, expect, it } from "vitest";
+import { DIALECTS } from "../support/dialects.ts";
 import { argumentsOf, ingest, ofKind, pipeline, textOf, transcriptOf } from "../support/events.ts";
 import { ALL_TURNS, agUiOf, aiSdkOf, chatOf, frame, geminiChunk, unnamed } from "../support/frames.ts";
 
@@ -147,7 +148,7 @@ describe("a credential that comes in pieces", () => {
     return relay;
   }
 
-  it.each(Object.entries(ALL_TURNS))("stands in no event and no transcript of %s", (_dialect, turn) => {
+  it.each(DIALECTS)("stands in no event and no transcript of %s", (_dialect, turn) => {
     const say = ["Use s", "k-live-01", "2345", "6789 now, or sk-live", "-0123456789."];
     const { events, lines } = read(turn({ think: say, say }));
     expect(textOf(events)).toBe("Use s[redacted] now, or [redacted].");

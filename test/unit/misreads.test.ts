@@ -2,6 +2,7 @@ import { streamText } from "ai";
 import { convertArrayToReadableStream, MockLanguageModelV4 } from "ai/test";
 import { describe, expect, it } from "vitest";
 import { FrameReader } from "../../src/relay/normalize/frame-reader.ts";
+import { DIALECTS } from "../support/dialects.ts";
 import {
   callsOf,
   cutAtRandom,
@@ -15,7 +16,6 @@ import {
   transcriptOf,
 } from "../support/events.ts";
 import {
-  ALL_TURNS,
   agUiOf,
   aiSdkOf,
   anthropicOf,
@@ -29,7 +29,6 @@ import {
   unnamed,
 } from "../support/frames.ts";
 
-const TURNS = Object.entries(ALL_TURNS);
 const runKindsOf = (events) => kindsOf(events).filter((kind) => kind.startsWith("run."));
 const inputsOf = (frames) => runOf(frames).action.toolCalls.map((call) => [call.name, call.arguments]);
 
@@ -67,7 +66,7 @@ it("says that a run was not understood if all its content had no place, and not 
 });
 
 describe("a late frame", () => {
-  it.each(TURNS)("reopens no run of %s", (_dialect, turn) => {
+  it.each(DIALECTS)("reopens no run of %s", (_dialect, turn) => {
     const frames = [...turn({ say: ["One", "Two"] }), unnamed("[DONE]")];
     const whole = ingest(frames).events;
     const opens = /"(start|start-step|text-start|message_start|RUN_STARTED|response.created|role)"|run\.created/;
@@ -86,7 +85,7 @@ describe("a late frame", () => {
     expect(transcriptOf(ingest([...asking, asking.at(-1)]).events)).toMatchObject([{ status: "requires_action" }]);
   });
 
-  it.each(TURNS)("is not what a second run of %s is taken for", (_dialect, turn) => {
+  it.each(DIALECTS)("is not what a second run of %s is taken for", (_dialect, turn) => {
     const frames = [turn({ id: "one", say: ["A"] }), unnamed("[DONE]"), turn({ id: "two", say: ["B"] })];
     expect(transcriptOf(ingest(frames).events).map((run) => textsOf(run))).toEqual([["A"], ["B"]]);
   });
@@ -190,7 +189,7 @@ it("waits at a request for approval with which an AI SDK stream stops, and fails
 });
 
 describe("events without a blank line between them", () => {
-  it.each(TURNS)("are each read in %s, however the bytes are cut", (_dialect, turn) => {
+  it.each(DIALECTS)("are each read in %s, however the bytes are cut", (_dialect, turn) => {
     const frames = turn({ say: ["One, ", "two."] });
     const someGlued = frames.map((one, at) => (at % 3 ? one.slice(0, -1) : one)).join("");
     for (const text of [someGlued, frames.join("").replaceAll("\n\n", "\r\n")]) {
@@ -217,7 +216,7 @@ describe("events without a blank line between them", () => {
 });
 
 describe("an empty frame", () => {
-  it.each(TURNS)("makes no event in %s", (_dialect, turn) => {
+  it.each(DIALECTS)("makes no event in %s", (_dialect, turn) => {
     const frames = turn({ say: ["A"] });
     const padded = [
       "data:\n\n",

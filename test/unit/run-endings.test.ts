@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
+import { DIALECTS } from "../support/dialects.ts";
 import { callsOf, ingest, kindsOf, normalize, ofKind, pipeline, transcriptOf } from "../support/events.ts";
 import {
-  ALL_TURNS,
   agUiOf,
   aiSdkOf,
   anthropicOf,
@@ -27,9 +27,17 @@ const ERRORS = {
   gemini: unnamed({ error }),
   "ai-sdk": unnamed({ type: "error", errorText: error.message }),
   "ag-ui": unnamed({ type: "RUN_ERROR", ...error }),
+  a2a: unnamed({ jsonrpc: "2.0", id: 1, error: { code: -32603, message: error.message } }),
+  langgraph: frame("error", { error: "Error", message: error.message }),
+  "gemini-interactions": unnamed({ event_type: "error", error }),
+  "claude-managed-agents": typed({
+    type: "session.error",
+    id: "e",
+    error: { type: error.code, message: error.message, retry_status: { type: "exhausted" } },
+  }),
 };
 
-describe.each(Object.entries(ALL_TURNS))("%s", (dialect, turn) => {
+describe.each(DIALECTS)("%s", (dialect, turn) => {
   const frames = turn({ id: "one", say: ["Half ", "a", " word"] });
   const begun = frames.slice(
     0,

@@ -1,4 +1,5 @@
 import { describe, expect, it } from "vitest";
+import { DIALECTS } from "../support/dialects.ts";
 import { callsOf, ingest, kindsOf, ofKind, pipeline, textOf, transcriptOf } from "../support/events.ts";
 import {
   ALL_TURNS,
@@ -88,7 +89,7 @@ it.each([
   expect(transcriptOf(events)).toMatchObject([{ reason: "superseded" }, { status: "completed" }]);
 });
 
-it.each(Object.entries(ALL_TURNS))("changes no memory with a %s delta", (dialect, turn) => {
+it.each(DIALECTS)("changes no memory with a %s delta", (dialect, turn) => {
   const changesWith = (count) => {
     const { feed, normalizer } = pipeline({ dialect });
     const usageMetadata = (at) => `"usageMetadata":{"promptTokenCount":${at}},"usage":{"prompt_tokens":${at}},"model`;

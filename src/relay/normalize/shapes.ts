@@ -34,7 +34,10 @@ export function sumUsage(one: Usage | undefined, other: Usage | undefined): Usag
 
 /** An error comes nested under `error`, flat, or as plain text. */
 export function readFailure(value: unknown): Failure {
-  const error = obj(value).error ?? value;
+  const outer = obj(value);
+  // Beside a `message`, an `error` that is text only names the sort of error.
+  const isFlat = str(outer.error) && str(outer.message);
+  const error = isFlat ? value : (outer.error ?? value);
   const { code, type, message, errorText } = obj(error);
   return {
     code: id(code) ?? int(code)?.toString() ?? (type === "error" ? undefined : id(type)) ?? "upstream_error",
