@@ -191,6 +191,13 @@ export class Calls {
     }
   }
 
+  /** Closes the steps whose calls are all finished and forgets those calls, so that a long response's state stays small. */
+  forgetFinished(choiceIndex: number): void {
+    this.#steps.closeChoice(choiceIndex);
+    const open = new Set(this.#response.steps.map(({ stepId }) => stepId));
+    this.#response.calls = this.#response.calls.filter((slot) => slot.waits || slot.running || open.has(slot.stepId));
+  }
+
   /** Makes room for the next response. With `echoed`, that response brings the outputs of the calls that waited. */
   carryOver(echoed: boolean): void {
     const response = this.#response;
