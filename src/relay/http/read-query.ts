@@ -114,10 +114,3 @@ export function authorizedRead(
     queryWarnings: queryWarningsIn(c.req.url),
   };
 }
-
-export const subscriptionOf = (
-  c: RelayContext,
-  _stream: string,
-  format: FormatName,
-  query: Partial<v.InferOutput<typeof RUN_QUERY>>,
-): AuthorizedRead => authorizedRead(c, format, query);

@@ -46,10 +46,7 @@ export class Hub extends DurableObject<RelayEnv> {
     read: (after, pageBytes) => this.#log.read(after, pageBytes),
     onChange: () => this.#audienceChanged(),
   });
-  readonly #commands = new HubCommands(
-    { writeSide: () => this.#writeSide, schedule: () => this.#schedule() },
-    this.env,
-  );
+  readonly #commands = new HubCommands({ writeSide: () => this.#writeSide, schedule: () => this.#schedule() });
   readonly #proxy = new HubProxy(() => this.#writeSide, this.env);
   readonly #counters = { batches: 0, joins: 0 };
   #hadAudience: boolean | undefined;
@@ -112,7 +109,7 @@ export class Hub extends DurableObject<RelayEnv> {
   read(request: ReadRequest): string {
     this.#writeSide.writer.flush();
     this.#schedule();
-    return readOnce(this.#log, this.#connections.fanout.position, request);
+    return readOnce(this.#log, this.#connections.fanout.position, request, this.#writeSide.runLog.queue.messages);
   }
 
   status(): StreamStatus {

@@ -1,3 +1,4 @@
+import type { UserMessage } from "../../events/types.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "./backlog.ts";
 import { historyPage } from "./history.ts";
@@ -8,7 +9,7 @@ import { type TranscriptRequest, transcriptPage } from "./transcript.ts";
 export type ReadRequest =
   { type: "history"; subscription: AuthorizedRead; limit: number } | ({ type: "transcript" } & TranscriptRequest);
 
-export const readOnce = (log: Log, position: Position, request: ReadRequest): string =>
+export const readOnce = (log: Log, position: Position, request: ReadRequest, queued: UserMessage[] = []): string =>
   request.type === "history"
     ? historyPage(log, position, request.subscription, request.limit)
-    : transcriptPage(log, position, request);
+    : transcriptPage(log, position, request, queued);

@@ -1,6 +1,8 @@
 import { RelayError } from "../../base/errors.ts";
 import { quote } from "../../base/text.ts";
 import { parseCursor } from "../../events/cursor.ts";
+import { allows } from "../../events/filter.ts";
+import type { UserMessage } from "../../events/types.ts";
 import { FORMATS } from "../formats/registry.ts";
 import { keptEvents, splitsMergedDelta } from "../log/kept.ts";
 import type { Log } from "../log/log.ts";
@@ -19,7 +21,12 @@ export interface TranscriptRequest {
 }
 
 /** One page of the conversation, as the JSON text `{runs, cursor, before, gap}`, or with `messages` for `runs`. */
-export function transcriptPage(log: Log, position: Position, request: TranscriptRequest): string {
+export function transcriptPage(
+  log: Log,
+  position: Position,
+  request: TranscriptRequest,
+  queued: UserMessage[],
+): string {
   const { subscription, unshared = false } = request;
   const { view } = subscription;
   // Once the single events have expired, only the segments tell which run is the latest.
@@ -34,7 +41,14 @@ export function transcriptPage(log: Log, position: Position, request: Transcript
   const cursor = cursorAt(position, (chat?.resumesByReplay ? page.unfinishedAfter : undefined) ?? position.head);
   const before = page.olderThrough === undefined ? null : cursorAt(position, page.olderThrough);
   const lacksStart = page.reachesStart && (start.gap !== undefined || splitsMergedDelta(log, start.seq));
-  const rest = JSON.stringify({ cursor, before, gap: page.isCut || lacksStart });
+  const isLatest = !request.before && !view.run && !view.thread;
+  const showsQueue = isLatest && queued.length > 0 && allows(view.filter, "user.queued");
+  const rest = JSON.stringify({
+    cursor,
+    before,
+    gap: page.isCut || lacksStart,
+    queued: showsQueue ? queued : undefined,
+  });
   return `{"${chat ? "messages" : "runs"}":${page.json},${rest.slice(1)}`;
 }
 

@@ -113,6 +113,7 @@ export const reads = [
         schema: v.object({
           runs: ITEMS,
           messages: ITEMS,
+          queued: described(ITEMS, "The user's messages that wait for their turn."),
           cursor: v.string(),
           before: described(v.nullable(v.string()), "Gives the runs before these. It is null if there are none."),
           gap: described(v.boolean(), "Something that was asked for is missing. If `before` is null, it is lost."),
