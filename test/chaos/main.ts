@@ -1,4 +1,5 @@
 // `npm run chaos`: crashes the relay and all around it while runs stream, then checks that nothing was lost.
+
 import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -9,18 +10,27 @@ import { isTerminal } from "../../src/events/kinds.ts";
 import { type CheckName, check, problemsOf, type Verdict } from "./check.ts";
 import { count, type Tally } from "./faults.ts";
 import { checkTheChecker } from "./forgeries.ts";
+import { longStorm } from "./long-storm.ts";
 import { Random } from "./random.ts";
 import { type Aftermath, storm } from "./storm.ts";
+import { checkTranscripts } from "./transcript-checks.ts";
 
 const USAGE = `Usage: npm run chaos -- [options]
-  --short          about a minute instead of about four
+  --short          about a minute and a half instead of about six
   --seed SEED      the same scripts and the same plan of faults; the timing still varies
   --break-resume   use a relay that resumes wrongly, so that the checker must fail
   --save FILE      write the logs and what each subscriber saw to FILE, as JSON`;
 
 const PLANS = {
-  full: { streams: 4, rounds: 36, floods: [3, 15, 27], naps: [8, 22], least: { faults: 201, kills: 30 } },
-  short: { streams: 3, rounds: 4, floods: [1], naps: [2], least: { faults: 25, kills: 4 } },
+  full: {
+    streams: 4,
+    rounds: 36,
+    floods: [3, 15, 27],
+    naps: [8, 22],
+    least: { faults: 201, kills: 30 },
+    longRounds: 12,
+  },
+  short: { streams: 3, rounds: 4, floods: [1], naps: [2], least: { faults: 25, kills: 4 }, longRounds: 4 },
   broken: { streams: 2, rounds: 1, floods: [], naps: [] },
 };
 
@@ -28,6 +38,12 @@ const RELAY = join(import.meta.dirname, "../support/worker.ts");
 const BROKEN_RELAY = join(import.meta.dirname, "broken-resume.ts");
 const SHOWN_PROBLEMS = 5;
 const IN_PLAY = ["Edges", "starts through the proxy", "events published", "SSE subscribers whose Hub slept"];
+const IN_LONG_PLAY = [
+  "round refused for now",
+  "round refused for good",
+  "run interrupted",
+  "stream without its single events",
+];
 
 function readOptions() {
   const [flag, text] = [{ type: "boolean" }, { type: "string" }] as const;
@@ -55,10 +71,12 @@ function printFigures({ streams, faults, reached }: Aftermath): void {
     Events: events,
     Also: reached,
   };
-  for (const [title, tally] of Object.entries(sections)) {
-    console.log(`\n${title}`);
-    for (const [name, times] of Object.entries(tally).sort()) console.log(`${String(times).padStart(8)}  ${name}`);
-  }
+  for (const [title, tally] of Object.entries(sections)) printTally(title, tally);
+}
+
+function printTally(title: string, tally: Tally): void {
+  console.log(`\n${title}`);
+  for (const [name, times] of Object.entries(tally).sort()) console.log(`${String(times).padStart(8)}  ${name}`);
 }
 
 function checkCoverage({ faults, reached }: Aftermath, least: { faults: number; kills: number }): Verdict {
@@ -87,7 +105,8 @@ const plan = short ? PLANS.short : PLANS.full;
 const random = new Random(seed);
 console.log(`Seed ${seed}: ${plan.rounds} rounds of faults${broken ? ", with resume broken on purpose" : ""}.`);
 
-const aftermath = await storm(await bundleRelay(broken ? BROKEN_RELAY : RELAY), plan, random);
+const bundle = await bundleRelay(broken ? BROKEN_RELAY : RELAY);
+const aftermath = await storm(bundle, plan, random);
 if (save) writeFileSync(save, JSON.stringify(aftermath));
 printFigures(aftermath);
 
@@ -98,6 +117,15 @@ const verdicts = [
   checkTheChecker(aftermath.streams),
 ];
 if (!broken) verdicts.push(await checkBrokenResume(random.fork("broken")));
+
+if (!broken) {
+  const { records, faults } = await longStorm(bundle, plan.longRounds, random.fork("long"));
+  const runs = records.flatMap((record) => record.runs).length;
+  const tools = records.flatMap((record) => record.toolRuns).length;
+  printTally(`Long conversations: ${runs} runs and ${tools} tool calls`, faults);
+  const missing = IN_LONG_PLAY.filter((what) => !faults[what]).map((what) => `no ${what}`);
+  verdicts.push(...checkTranscripts(records), { name: "long conversations met every fault", problems: missing });
+}
 
 console.log();
 for (const { name, problems } of verdicts) {
