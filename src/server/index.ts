@@ -3,11 +3,15 @@ import { Relay } from "./relay.ts";
 import type { RelayBindings, RelayOptions } from "./types.ts";
 
 export type { Accepted, ChatFormat, MessagesPage, RunsPage, TranscriptQuery } from "../client/calls.ts";
+export type { ChatSummary } from "../client/chat/types.ts";
+export type { Note } from "../events/notes.ts";
+export type { QueuedMessage, RoundCall, RoundStatus, WaitingRound } from "../events/round.ts";
 export type { Deliveries, Dialect, StreamStatus } from "../events/status.ts";
 export type { TranscriptRun } from "../events/transcript.ts";
 export type { NewMessage, Publication, RelayEvent, ToolCall, UserFile, UserMessage } from "../events/types.ts";
 export { createChat } from "./chat/create-chat.ts";
-export type { ChatBackend, ChatOptions, Tool, ToolContext, Turn, Visitor } from "./chat/types.ts";
+export type { CompletionsMessage, HistoryUiMessage } from "./chat/messages.ts";
+export type * from "./chat/types.ts";
 export type * from "./types.ts";
 export { ClientError, type Relay };
 

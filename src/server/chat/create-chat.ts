@@ -1,15 +1,17 @@
 import type { ChatAccess } from "../../client/chat/types.ts";
 import type { Relay } from "../relay.ts";
-import type { RunView } from "../types.ts";
+import { Attendant } from "./attendant.ts";
+import { listChats } from "./chat-list.ts";
+import { Conversation } from "./conversation.ts";
 import { digestOf } from "./digest.ts";
-import { historyOf } from "./history.ts";
+import { settingsFrom } from "./options.ts";
 import { answerError, Refusal } from "./refusal.ts";
 import { readChatRequest } from "./requests.ts";
-import { CLAIM, type Round, Rounds } from "./rounds.ts";
-import type { ChatBackend, ChatOptions, Visitor } from "./types.ts";
+import type { Admitted } from "./turns.ts";
+import type { ChatBackend, ChatOptions } from "./types.ts";
 
 const CHAT_ID = /^[\w-]{1,64}$/;
-const CHAT_ROUTE = /^(?<api>.*)\/(?<chatId>[^/]+)\/(?<route>access|stream)$/;
+const CHAT_ROUTE = /^(?<api>.*)\/(?<chatId>[^/]+)\/(?<route>access|stream|queue)$/;
 /** What a page asks of a relay that has no address of its own. The relay checks its token. */
 const RELAY_ROUTE = /\/v1\/streams\/[^/]+\/(ws|events|history|transcript|cancel)$/;
 
@@ -27,17 +29,8 @@ const streamOf = async (userId: string, chatId: string): Promise<string> => `cha
  * export default { fetch: chat.fetch };
  */
 export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
-  const { onError = console.error, waitUntil = relay.waitUntil, browserTools: tools } = options;
-  if (typeof options.user !== "function")
-    throw new TypeError("createChat needs `user`, which says who sent a request.");
-  // A page cannot keep up without the first two.
-  const kinds = [...(options.kinds ? ["user.message", "run.*", ...options.kinds] : ["*"]), `-${CLAIM}`];
-  const viewIn = (format: RunView["format"]): RunView => ({ format, kinds, tools, until: "run" });
-  const roundsOf = (stream: string): Rounds => new Rounds(relay, stream, { ...options, onError });
-
-  /** Tools do not depend on the response, which ends when its tab is closed. */
-  const attend = (stream: string, answered?: Round): void =>
-    waitUntil(roundsOf(stream).attend(answered).catch(onError));
+  const settings = settingsFrom(options);
+  const { kinds, tokenSeconds, onError, waitUntil = relay.waitUntil } = settings;
 
   async function identify(request: Request): Promise<string> {
     const userId = await options.user(request);
@@ -45,7 +38,7 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
     throw new Refusal(401, "unauthorized", "Sign in to chat.");
   }
 
-  async function admit(request: Request, userId: string, chatId: unknown): Promise<Visitor & { stream: string }> {
+  async function admit(request: Request, userId: string, chatId: unknown): Promise<Admitted> {
     if (typeof chatId !== "string" || !CHAT_ID.test(chatId)) {
       throw new Refusal(400, "bad_request", "A chat's id has 1 to 64 characters, from A-Z a-z 0-9 _ and -.");
     }
@@ -58,49 +51,42 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
 
   async function post(request: Request): Promise<Response> {
     const userId = await identify(request);
-    const sent = await readChatRequest(request);
-    const visitor = await admit(request, userId, sent.chatId);
-    const { stream } = visitor;
-    const view = viewIn(sent.format);
-    if ("replies" in sent) {
-      const [response, round] = await roundsOf(stream).reply(sent.replies, (answers) =>
-        relay.toolOutputs(stream, answers, view),
-      );
-      attend(stream, round);
-      return response;
-    }
-    const message = { ...sent.message, userId };
-    const history = historyOf((await relay.transcript(stream)).runs, message);
-    const run = await options.run({ ...visitor, ...history, message, body: sent.body });
-    const response = await relay.run(stream, { ...run, message }, view);
-    attend(stream);
-    return response;
+    const sent = await readChatRequest(request, userId);
+    const conversation = new Conversation(relay, await admit(request, userId, sent.chatId), settings);
+    return "replies" in sent ? conversation.reply(sent) : conversation.send(sent);
   }
 
-  async function resume(stream: string, query: URLSearchParams): Promise<Response> {
-    const view = viewIn(query.get("format") === "ag-ui" ? "ag-ui" : "ai-sdk");
-    const response = await relay.resume(stream, { ...view, after: query.get("after") ?? undefined });
-    // The request that started the run may be gone.
-    if (response.body) attend(stream);
-    return response;
+  async function get(request: Request, { pathname, searchParams }: URL): Promise<Response> {
+    if (pathname.endsWith("/chats")) return uncached({ chats: await listChats(relay, await identify(request)) });
+    const { api = "", chatId, route } = CHAT_ROUTE.exec(pathname)?.groups ?? {};
+    if (!route) throw noSuchRoute();
+    const visitor = await admit(request, await identify(request), chatId);
+    if (route === "access") return uncached(await grant(visitor.stream, api));
+    const conversation = new Conversation(relay, visitor, settings);
+    if (route === "queue") return uncached({ queued: await conversation.queued() });
+    const format = searchParams.get("format") === "ag-ui" ? "ag-ui" : "ai-sdk";
+    return conversation.resume(format, searchParams.get("after") ?? undefined);
   }
 
-  async function grant(stream: string, api: string): Promise<Response> {
-    const { token } = await relay.token(stream, { kinds, can: ["cancel"] });
-    const access: ChatAccess = { url: options.relayUrl ?? relay.url ?? `${api}/`, stream, token };
-    return Response.json(access, { headers: { "cache-control": "no-store" } });
+  async function remove(request: Request, { pathname }: URL): Promise<Response> {
+    const visitor = await admit(request, await identify(request), pathname.split("/").at(-1));
+    await new Conversation(relay, visitor, settings).delete();
+    return new Response(null, { status: 204 });
+  }
+
+  async function grant(stream: string, api: string): Promise<ChatAccess> {
+    const { token } = await relay.token(stream, { kinds, can: ["cancel"], ttl: tokenSeconds });
+    return { url: options.relayUrl ?? relay.url ?? `${api}/`, stream, token, tokenSeconds };
   }
 
   async function serve(request: Request): Promise<Response> {
-    const { origin, pathname, search, searchParams } = new URL(request.url);
-    const relayed = relay.url ? undefined : RELAY_ROUTE.exec(pathname)?.[0];
-    if (relayed) return relay.fetch(new Request(origin + relayed + search, request));
+    const url = new URL(request.url);
+    const relayed = relay.url ? undefined : RELAY_ROUTE.exec(url.pathname)?.[0];
+    if (relayed) return relay.fetch(new Request(url.origin + relayed + url.search, request));
     if (request.method === "POST") return post(request);
-    const { api = "", chatId, route } = (request.method === "GET" && CHAT_ROUTE.exec(pathname)?.groups) || {};
-    if (!route)
-      throw new Refusal(404, "not_found", "A chat's backend takes POST, GET {id}/stream and GET {id}/access.");
-    const { stream } = await admit(request, await identify(request), chatId);
-    return route === "access" ? grant(stream, api) : resume(stream, searchParams);
+    if (request.method === "GET") return get(request, url);
+    if (request.method === "DELETE") return remove(request, url);
+    throw noSuchRoute();
   }
 
   return {
@@ -110,7 +96,15 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
       waitUntil(response);
       return response;
     },
-    runTools: (stream) => roundsOf(stream).attend(),
+    runTools: (stream) => new Attendant(relay, stream, settings).attend(),
+    list: (userId) => listChats(relay, userId),
     streamOf,
   };
+}
+
+const uncached = (body: object): Response => Response.json(body, { headers: { "cache-control": "no-store" } });
+
+function noSuchRoute(): Refusal {
+  const routes = "POST, GET chats, DELETE {id}, and GET {id}/stream, {id}/queue and {id}/access";
+  return new Refusal(404, "not_found", `A chat's backend takes ${routes}.`);
 }

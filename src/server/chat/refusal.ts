@@ -8,14 +8,23 @@ export class Refusal extends ClientError {
 }
 
 /** The relay's refusals that a user can cause. Any other may name the backend's hosts and settings. */
-const PUBLIC_CODES = ["run_active", "run_cancelled", "no_run", "body_too_large", "bad_cursor", "stream_full"];
+const PUBLIC_CODES = [
+  "run_active",
+  "run_cancelled",
+  "no_run",
+  "queue_full",
+  "body_too_large",
+  "bad_cursor",
+  "stream_full",
+];
 
 export function answerError(error: unknown, report: (error: unknown) => void): Response {
   const { code, message, status = 500 } = publicly(error, report);
   return Response.json({ error: { code, message } }, { status });
 }
 
-function publicly(error: unknown, report: (error: unknown) => void): ClientError {
+/** The error as a page may see it. One whose details are held back goes to `report`. */
+export function publicly(error: unknown, report: (error: unknown) => void): ClientError {
   const known = error instanceof ClientError ? error : undefined;
   if (known && (known instanceof Refusal || PUBLIC_CODES.includes(known.code))) return known;
   report(error);
