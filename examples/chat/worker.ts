@@ -7,6 +7,7 @@ export { Edge, Hub } from "agent-stream-relay";
 const chat = createChat(createRelay(env), {
   // Everyone is the same guest here. Return the id of the user who is signed in, or nothing to refuse the request.
   user: () => "guest",
+  history: 20,
   run: ({ threadId, messages }) => ({
     upstream: "azure",
     path: threadId ? `/threads/${threadId}/runs` : "/threads/runs",

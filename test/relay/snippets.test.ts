@@ -21,7 +21,7 @@ beforeAll(async () => {
   [azure, provider] = await Promise.all([startStandIn(), startUpstream()]);
   azure.addAgent([{ say: ANSWER }], { id: "asst_demo" });
   openai = provider.scene((_seen, reply) => reply.sse(chatTurn({ say: ["From ", "the model."] })));
-  const UPSTREAMS = { demo: azure.upstream, openai: { url: provider.url + openai.path } };
+  const UPSTREAMS = { demo: azure.upstream, openai: { url: provider.url + openai.path }, mock: { url: provider.url } };
   relay = await startRelay({ UPSTREAMS, PUBLIC_STREAMS: "demo", ...azure.secrets });
   await relay.stream("demo").post("runs?format=events", RUN);
   writeFileSync(join(cwd, ".dev.vars"), `RELAY_API_KEY=${API_KEY}\n`);
@@ -116,7 +116,27 @@ describe("a backend", () => {
     expect(openai.requests.at(-1).body.messages).toEqual([{ role: "user", content: "Hi" }]);
   });
 
-  it("resumes streamText's answer under the id that the page already has", async () => {
+  it("sends a large file by its address, and holds a large refund for approval", async () => {
+    const calls = [5, 500].map((euros) => ({ id: `c${euros}`, name: "refund", arguments: `{"euros":${euros}}` }));
+    const { path, requests } = provider.scene((_seen, reply) => reply.sse(chatTurn({ calls })));
+    const script = `import { createChat, createRelay } from "agent-stream-relay/server";
+      import { Chat } from "@ai-sdk/react"; import { DefaultChatTransport } from "ai";
+      const payments = { refund: (userId, _order, euros) => console.log(userId, euros + ";") };
+      const chat = createChat(createRelay({ url: "${relay.url}", key: "${API_KEY}" }), {
+        user: () => "guest", ${code("chat-approval")}
+        run: (turn) => ({ upstream: "mock", path: "${path}", body: { messages: turn.messagesAs("chat-completions") } }),
+      });
+      const fetch = (url, init) => chat.fetch(new Request(url, init));
+      const page = new Chat({ transport: new DefaultChatTransport({ api: "http://app.test/api/chat", fetch }) });
+      const [{ sendMessage }, text, file] = [page, "Broken", new File([], "vase.png", { type: "image/png" })];
+      const upload = async ({ name }) => "https://files.test/" + name;
+      ${code("chat-file-by-url")}
+      console.log(page.lastMessage.parts.flatMap(({ state }) => state ?? []).join());`;
+    await prints(runScript(script)).toBe("guest 5;output-available,approval-requested");
+    expect(requests[0].body.messages[0].content[1].image_url).toEqual({ url: "https://files.test/vase.png" });
+  });
+
+  it("resumes streamText's answer under the id that the page already has, and stops it", async () => {
     const given = `import { MockLanguageModelV4 } from "ai/test";
       const chunks = [{ type: "text-start", id: "0" }, { type: "text-delta", id: "0", delta: "Half" }];
       const start = (controller) => chunks.forEach((chunk) => controller.enqueue(chunk));
@@ -132,8 +152,10 @@ describe("a backend", () => {
       const messages = [{ id: "u1", role: "user", parts: [{ type: "text", text: "Hi" }] }];
       await print(await answer(Response.json({ id: "own", messages })));
       for await (const event of relay.subscribe("own", { kinds: ["message.delta"] })) break;
-      await print(await resume("own"));`;
-    await prints(runScript([given, code("ai-sdk-backend"), used].join("\n"), env)).toMatch(/^(\w+ Half;)\1$/);
+      await print(await resume("own"));
+      model.doStreamCalls[0].abortSignal.onabort = () => console.log("Stopped.");
+      await stop("own");`;
+    await prints(runScript([given, code("ai-sdk-backend"), used].join("\n"), env)).toMatch(/^(\w+ Half;)\1Stopped\.$/);
   });
 });
 

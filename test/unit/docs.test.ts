@@ -50,7 +50,7 @@ it("names only scripts that exist in the README's commands", () => {
 });
 
 it("shows the example's own code in the guide", () => {
-  expect(snippet("chat-worker")).toBe(read("examples/chat/worker.ts"));
+  expect(read("examples/chat/worker.ts").replace(/^ {2}/gm, "")).toContain(snippet("chat-on-threads"));
   const shown = snippet("chat-page").replace("  // …\n", "").split("\n");
-  expect(read("examples/chat/page/main.tsx").split("\n")).toEqual(expect.arrayContaining(shown));
+  expect(read("examples/chat/page/chat.tsx").split("\n")).toEqual(expect.arrayContaining(shown));
 });
