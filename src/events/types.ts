@@ -148,6 +148,8 @@ export interface RunSummary extends Pick<RunData, "status" | "model" | "usage" |
   runId: string;
   /** From the command that started the run to its first text, reasoning or tool call. */
   firstTokenMs?: number;
+  /** From the same command to the run's end. Only the event that ends a run has it. */
+  durationMs?: number;
 }
 
 /** An agent that the run's own agent has called on. */

@@ -81,7 +81,7 @@ export function logAnswers(log: RunLog, answers: Answers, areShared: boolean): v
   const { normalizer, notes } = log;
   if (notes.waiting?.isLogged) return;
   if (notes.waiting) notes.waiting.isLogged = true;
-  normalizer.answer(answers, areShared);
+  whileWaiting(normalizer.runs.current, () => normalizer.answer(answers, areShared));
   for (const response of normalizer.responses) response.answered = undefined;
 }
 
@@ -139,8 +139,14 @@ function amend(log: RunLog, run: RunProgress, toolCallId: string, news: Partial<
   if (!place?.stepId || Object.keys(fragment).length === 0) return;
   const { index, id, type } = place.call;
   const data = { toolCalls: [{ index, id, type, ...fragment }] };
-  // From the upstream, such an event would mean that the run has gone on.
-  const { status, action, parked } = run;
-  log.normalizer.emit({ kind: "step.delta", synthetic: true, runId: run.id, stepId: place.stepId, data });
-  Object.assign(run, { status, action, parked });
+  whileWaiting(run, () =>
+    log.normalizer.emit({ kind: "step.delta", synthetic: true, runId: run.id, stepId: place.stepId, data }),
+  );
+}
+
+/** From the upstream, an event about a step would mean that the run has gone on. From the relay it does not. */
+function whileWaiting(run: RunProgress | undefined, emit: () => void): void {
+  const { status, action, parked } = run ?? {};
+  emit();
+  if (run) Object.assign(run, { status, action, parked });
 }

@@ -101,7 +101,7 @@ const PRIVATE = new RegExp(
   [
     /[{[]\s*["'{[].*/, // JSON, to the end
     /"[^"]*(?:"|$)|`[^`]*(?:`|$)|(?<!\w)'.*?(?:'(?!\w)|$)/, // a quotation
-    /\S*(?:[/@\\]|\w[.:]\w*[a-z]|\d\.\d+\.|::|\w:\d)\S*/, // an address, a path or a mailbox
+    /\S*(?:[/@\\]|\w[.:][a-z]|\d\.\d+\.|::|\w:\d)\S*/, // an address, a path or a mailbox
     /\b(?:org|proj|acct|user|sk)[-_]\S+|\b(?=[\w-]*\d)[\w-]{12,}/, // an id
     /(?<=\b(?:tenant|account|organi[sz]ation|project|principal|subscription|deployment|resource|host) )[\w-]*[\d_-][\w-]*/,
   ]
