@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, describe, it } from "vitest";
 import { range } from "../support/events.ts";
 import { azure, frame } from "../support/frames.ts";
@@ -41,8 +42,39 @@ describe.concurrent("the overview", () => {
         expect.toBeOneOf([run, spoken].map((either) => ({ ...either, status: "in_progress" }))),
         { ...spoken, status: "requires_action" },
         { ...spoken, status: "in_progress" },
-        { ...spoken, status: "completed", usage: { inputTokens: 7, outputTokens: 3, totalTokens: 10 } },
+        {
+          ...spoken,
+          status: "completed",
+          durationMs: expect.any(Number),
+          usage: { inputTokens: 7, outputTokens: 3, totalTokens: 10 },
+        },
       ]);
+  });
+
+  it("counts the time to the first token from the command, and gives none for a silent run", async ({ expect }) => {
+    const [stream, second] = [relay.stream(), azure("run_2")];
+    const scene = upstream.scene(async (_seen, reply, count) => {
+      if (count === 2) return reply.sse(second.start, second.run("failed"));
+      await sleep(400);
+      await reply.write(a.opening.join(""));
+      await sleep(200);
+      await reply.write(a.delta("One"));
+      await sleep(300);
+      return reply.sse(a.delta("Two"), a.end("OneTwo"));
+    });
+    const start = () => stream.post("runs", { upstream: "mock", path: `${scene.path}/threads/runs`, body: {} });
+    const askedAt = Date.now();
+    await start();
+    await expect.poll(() => statusesOn(stream), SLOWLY).toContain("completed");
+    await start();
+    await expect.poll(() => statusesOn(stream), SLOWLY).toContain("failed");
+
+    const [, completed, , failed] = await reportsOn(stream);
+    const spokeAt = (await stream.history()).find(({ kind }) => kind === "message.delta").ts;
+    expect(completed.firstTokenMs).toBeGreaterThanOrEqual(590);
+    expect(completed.firstTokenMs).toBeLessThanOrEqual(spokeAt - askedAt);
+    expect(completed.durationMs).toBeGreaterThanOrEqual(completed.firstTokenMs);
+    expect(failed).not.toHaveProperty("firstTokenMs");
   });
 
   it.for([
@@ -58,7 +90,7 @@ describe.concurrent("the overview", () => {
       .toEqual({ code: "server_error", message: shown });
   });
 
-  it("shows a run as cancelled when its stream is deleted or expires under it", async ({ expect }) => {
+  it("shows a run as ended when its stream is deleted or expires under it", async ({ expect }) => {
     await withRelay({ RETAIN_SECONDS: 2 }, async (brief) => {
       const listener = await brief.stream("@overview").ws();
       const [deleted, expired] = [brief.stream(), brief.stream()];
@@ -67,8 +99,8 @@ describe.concurrent("the overview", () => {
       // The overview itself expires two seconds after its last event.
       const ticking = setInterval(() => brief.stream().ingest(a.text([]).join("")).catch(Boolean), 400);
       const seen = ({ id }) => listener.all.filter(({ data }) => data.stream === id).map(({ data }) => data.status);
-      const expected = ["in_progress", "requires_action", "cancelled"];
-      await expect.poll(() => [seen(deleted), seen(expired)], SLOWLY).toEqual([expected, expected]);
+      const expected = ["cancelled", "expired"].map((ending) => ["in_progress", "requires_action", ending]);
+      await expect.poll(() => [seen(deleted), seen(expired)], SLOWLY).toEqual(expected);
       clearInterval(ticking);
       expect([await deleted.inHub("dump"), await deleted.inHub("alarmTime")]).toEqual([[], null]);
     });

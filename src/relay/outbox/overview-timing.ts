@@ -1,4 +1,4 @@
-// How long each run took to say something. A run's own events begin only when its upstream has answered, so the time
+// When each run began, and how long it took to say something. A run's own events begin only when its upstream has answered, so the time
 // is counted from the command, as the person who asked has waited.
 
 import { isTerminal } from "../../events/kinds.ts";
@@ -12,28 +12,33 @@ const TOKEN_KINDS = new Set(["message.delta", "reasoning.delta", "step.delta"]);
 /** The overview may be behind by this many runs. */
 const MOST_TIMED = 1000;
 
+export interface RunTimes {
+  startedAt: number;
+  firstTokenMs?: number;
+}
+
 /** It lives in memory, so a restart forgets the times that no report has carried yet. */
-export class FirstTokens {
+export class RunTimer {
   readonly #latest: LatestCommand;
-  /** By run id, since when each silent run is waited for. */
-  readonly #waitingSince = new Map<string, number>();
-  readonly #msByRun = new Map<string, number>();
+  readonly #byRun = new Map<string, RunTimes>();
+  /** The open runs that have said nothing yet. While there is none, no delta is parsed. */
+  readonly #silent = new Set<string>();
 
   constructor(latest: LatestCommand) {
     this.#latest = latest;
   }
 
-  msOf(runId: string): number | undefined {
-    return this.#msByRun.get(runId);
+  timesOf(runId: string): RunTimes | undefined {
+    return this.#byRun.get(runId);
   }
 
   observe(entries: Entry[]): void {
     for (const entry of entries) {
       const { kind } = entry;
       if (kind === "run.created") this.#start(entry);
-      else if (this.#waitingSince.size === 0) continue;
-      else if (TOKEN_KINDS.has(kind)) this.#stop(entry);
-      else if (isTerminal(kind)) this.#waitingSince.delete(envelopeOf(entry).runId ?? "");
+      if (this.#silent.size === 0) continue;
+      if (TOKEN_KINDS.has(kind)) this.#hear(entry);
+      if (isTerminal(kind)) this.#silent.delete(envelopeOf(entry).runId ?? "");
     }
   }
 
@@ -41,21 +46,17 @@ export class FirstTokens {
     const { runId = "", ts } = envelopeOf(entry);
     const latest = this.#latest();
     const commandAt = latest?.id === runId ? latest.commandAt : undefined;
-    this.#msByRun.delete(runId);
-    setBounded(this.#waitingSince, runId, commandAt ?? ts);
+    this.#byRun.set(runId, { startedAt: commandAt ?? ts });
+    this.#silent.add(runId);
+    if (this.#byRun.size <= MOST_TIMED) return;
+    const [oldest = ""] = this.#byRun.keys();
+    this.#byRun.delete(oldest);
+    this.#silent.delete(oldest);
   }
 
-  #stop(entry: Entry): void {
+  #hear(entry: Entry): void {
     const { runId = "", ts } = envelopeOf(entry);
-    const since = this.#waitingSince.get(runId);
-    if (since === undefined) return;
-    this.#waitingSince.delete(runId);
-    setBounded(this.#msByRun, runId, Math.max(0, ts - since));
+    const times = this.#byRun.get(runId);
+    if (times && this.#silent.delete(runId)) times.firstTokenMs = ts - times.startedAt;
   }
-}
-
-function setBounded(map: Map<string, number>, runId: string, value: number): void {
-  map.set(runId, value);
-  const [oldest = ""] = map.keys();
-  if (map.size > MOST_TIMED) map.delete(oldest);
 }

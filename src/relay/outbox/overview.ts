@@ -5,7 +5,7 @@ import { isTerminal, phaseOf } from "../../events/kinds.ts";
 import { type Failure, isRunEvent, type RunSummary } from "../../events/types.ts";
 import { toEvent } from "../log/entry.ts";
 import { ANSWER_MS, type DeliveryFailure, type Destination, RETRY_SECONDS } from "./destination.ts";
-import { FirstTokens, type LatestCommand } from "./overview-timing.ts";
+import { type LatestCommand, RunTimer, type RunTimes } from "./overview-timing.ts";
 
 export interface Report {
   /** The same for a repeat, and for no other report. */
@@ -14,7 +14,7 @@ export interface Report {
 }
 
 /** The last report on each run that is open, and on the one that ended last. */
-type Reported = (Pick<RunSummary, "runId" | "status" | "model" | "firstTokenMs"> & { id: string })[];
+type Reported = (Pick<RunSummary, "runId" | "status" | "model"> & { id: string; times?: RunTimes })[];
 
 export type SendReports = (reports: Report[], mayRepeat: boolean) => Promise<void>;
 
@@ -38,9 +38,9 @@ function withoutQuotes({ code, message }: Failure): Failure {
 export function overviewOf(
   stream: string,
   sendReports: SendReports,
-  latest: LatestCommand = () => undefined,
+  latest: LatestCommand,
 ): Destination<Report, Reported> {
-  const firstTokens = new FirstTokens(latest);
+  const timer = new RunTimer(latest);
   return {
     filter: { include: ["run.*"], exclude: ["run.cancelling"] },
     itemsPerRequest: 200,
@@ -48,7 +48,7 @@ export function overviewOf(
     requestsPerAlarm: 500,
     retryMs: RETRY_SECONDS * 1000,
 
-    observe: (entries) => firstTokens.observe(entries),
+    observe: (entries) => timer.observe(entries),
 
     itemFor(entry, reported = []) {
       const event = toEvent(entry);
@@ -61,14 +61,16 @@ export function overviewOf(
       if (last?.status === status) return undefined;
       const { usage, error } = event.data;
       const model = event.data.model?.slice(0, MOST_CHARS.name) ?? last?.model;
-      const firstTokenMs = firstTokens.msOf(runId) ?? (hasEnded ? undefined : last?.firstTokenMs);
+      const times = timer.timesOf(runId) ?? (hasEnded ? undefined : last?.times);
+      const firstTokenMs = times?.firstTokenMs;
+      const durationMs = times && isTerminal(kind) ? event.ts - times.startedAt : undefined;
       const others = reported.filter((run) => run !== last && !isOver(run));
       return {
         item: {
           id: `${stream}/${id}`,
-          run: { stream, runId, status, model, usage, firstTokenMs, error: error && withoutQuotes(error) },
+          run: { stream, runId, status, model, usage, firstTokenMs, durationMs, error: error && withoutQuotes(error) },
         },
-        memo: [...others, { id, runId, status, model, firstTokenMs }].slice(-MOST_REMEMBERED),
+        memo: [...others, { id, runId, status, model, times }].slice(-MOST_REMEMBERED),
       };
     },
 
@@ -85,9 +87,9 @@ export function overviewOf(
     lastItems(pending, reported = []) {
       const cancelled = reported
         .filter((run) => !isOver(run))
-        .map(({ id, runId, model, firstTokenMs }) => ({
+        .map(({ id, runId, model, times }) => ({
           id: `${stream}/${id}/end`,
-          run: { stream, runId, status: "cancelled", model, firstTokenMs },
+          run: { stream, runId, status: "cancelled", model, firstTokenMs: times?.firstTokenMs },
         }));
       return [...pending, ...cancelled];
     },
