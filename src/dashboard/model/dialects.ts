@@ -1,5 +1,6 @@
 // How each kind of upstream takes a user's message.
 
+import type { Dialect } from "../../events/status.ts";
 import { hasRun, type ShownRun } from "./turns.ts";
 
 export interface Said {
@@ -9,18 +10,20 @@ export interface Said {
 
 export interface Chat {
   stream: string;
-  /** The agent's id or the model's name. */
+  /** What the form `needs`. */
   target: string;
   /** The conversation so far, and then the messages that no run has answered. */
   history: Said[];
   fresh: Said[];
   threadId?: string | undefined;
+  /** The run that has stopped with a question, which the message answers. */
+  askingRunId?: string | undefined;
 }
 
 export interface DialectForm {
   label: string;
   /** What the user has to name. */
-  needs?: "Agent id" | "Model";
+  needs?: "Agent id" | "Model" | "Graph" | "Session id";
   request(chat: Chat): { path: string; body: object };
 }
 
@@ -28,6 +31,11 @@ const all = ({ history, fresh }: Chat): Said[] => [...history, ...fresh];
 
 /** `crypto.randomUUID` is missing where a page is served without https. */
 export const randomId = (): string => Math.random().toString(36).slice(2, 10);
+
+const randomUuid = (): string =>
+  "xxxxxxxx-xxxx-4xxx-8xxx-xxxxxxxxxxxx".replaceAll("x", () => Math.floor(Math.random() * 16).toString(16));
+
+const textBlocks = (said: Said[]): object[] => said.map(({ content }) => ({ type: "text", text: content }));
 
 export const DIALECTS = {
   "azure-agents": {
@@ -102,20 +110,69 @@ export const DIALECTS = {
       },
     }),
   },
-} satisfies Record<string, DialectForm>;
+  a2a: {
+    label: "A2A",
+    request({ fresh, threadId: contextId, askingRunId: taskId }) {
+      const parts = fresh.map(({ content }) => ({ text: content }));
+      const message = { messageId: randomId(), role: "ROLE_USER", contextId, taskId, parts };
+      return { path: "", body: { jsonrpc: "2.0", id: 1, method: "SendStreamingMessage", params: { message } } };
+    },
+  },
+  langgraph: {
+    label: "LangGraph",
+    needs: "Graph",
+    request(chat) {
+      const { target, fresh, threadId, askingRunId } = chat;
+      const messages = threadId ? fresh : all(chat);
+      return {
+        path: `/threads/${encodeURIComponent(threadId ?? randomUuid())}/runs/stream`,
+        body: {
+          assistant_id: target,
+          if_not_exists: "create",
+          stream_mode: ["messages-tuple", "values"],
+          ...(askingRunId ? { command: { resume: fresh.at(-1)?.content } } : { input: { messages } }),
+        },
+      };
+    },
+  },
+  "gemini-interactions": {
+    label: "Gemini Interactions",
+    needs: "Model",
+    request: (chat) => ({
+      path: "/interactions",
+      body: {
+        model: chat.target,
+        input: all(chat).map((said) => ({
+          type: said.role === "user" ? "user_input" : "model_output",
+          content: textBlocks([said]),
+        })),
+      },
+    }),
+  },
+  "claude-managed-agents": {
+    label: "Claude Managed Agents",
+    needs: "Session id",
+    request: ({ target, fresh }) => ({
+      path: `/sessions/${encodeURIComponent(target)}/events`,
+      body: { events: [{ type: "user.message", content: textBlocks(fresh) }] },
+    }),
+  },
+} satisfies Record<Exclude<Dialect, "auto">, DialectForm>;
 
 export type FormName = keyof typeof DIALECTS;
 
 export const isDialect = (name: string | undefined): name is FormName => Object.hasOwn(DIALECTS, name ?? "");
 
 /** A conversation's text. Tool calls are left out, since an API refuses one that lacks its result or its signature. */
-export function saidIn(turns: readonly ShownRun[]): Pick<Chat, "history" | "fresh"> {
+export function saidIn(turns: readonly ShownRun[]): Pick<Chat, "history" | "fresh" | "askingRunId"> {
   // The message of a run that failed before its first word is usually sent again.
   const answered = turns.filter((turn) => hasRun(turn) && !(turn.status === "failed" && turn.parts.length === 0));
   const history = answered.flatMap(textOf);
   // Some APIs want the user to speak first.
   const first = history.findIndex(({ role }) => role === "user");
+  const latest = turns.findLast(hasRun);
   return {
+    askingRunId: latest?.action?.interrupts?.some(({ toolCallId }) => !toolCallId) ? latest.id : undefined,
     history: first < 0 ? [] : history.slice(first),
     fresh: turns.filter((turn) => !hasRun(turn)).flatMap(textOf),
   };
@@ -124,7 +181,9 @@ export function saidIn(turns: readonly ShownRun[]): Pick<Chat, "history" | "fres
 function textOf({ input = [], parts }: ShownRun): Said[] {
   const asked = input.map(({ text }): Said => ({ role: "user", content: text }));
   const written = parts.flatMap((part): Said[] =>
-    part.type === "text" ? [{ role: part.role === "user" ? "user" : "assistant", content: part.text }] : [],
+    part.type === "text" && !part.subagent
+      ? [{ role: part.role === "user" ? "user" : "assistant", content: part.text }]
+      : [],
   );
   return [...asked, ...written].filter(({ content }) => content.trim());
 }

@@ -1,5 +1,5 @@
 import { signal } from "@preact/signals";
-import type { ClientError, Failure } from "../../client/index.ts";
+import type { ClientError, Failure, RunsPage, StreamStatus } from "../../client/index.ts";
 import { request } from "../../client/request.ts";
 import { RELAY_URL } from "./address.ts";
 import { kept } from "./kept.ts";
@@ -8,19 +8,6 @@ export interface ListedUpstream {
   name: string;
   dialect?: string;
   follow?: string;
-}
-
-export interface StatusReply {
-  exists: boolean;
-  log: { events: number; bytes: number };
-  subscribers: { total: number; sse: number; ws: number; paused: number; dropped: number; edges: number };
-  upstream: {
-    state: string;
-    name?: string;
-    dialect?: string;
-    warnings?: string[];
-    lastError?: Failure & { ts: number };
-  };
 }
 
 export interface GivenAnswers {
@@ -56,8 +43,15 @@ export class Operator {
     return signedIn;
   }
 
-  status(stream: string): Promise<StatusReply> {
+  status(stream: string): Promise<StreamStatus> {
     return this.#call(streamPath(stream));
+  }
+
+  /** Why a run failed, as its subscribers were told. Nothing if the run is no longer stored. */
+  async errorOf(stream: string, run: string): Promise<Failure | undefined> {
+    const query = new URLSearchParams({ run, kinds: "run.*" });
+    const { runs } = await this.#call<RunsPage>(`${streamPath(stream)}/transcript?${query}`);
+    return runs.findLast(({ error }) => error)?.error;
   }
 
   /** `ttl` is in seconds. */

@@ -1,6 +1,7 @@
 import type { RelayEvent, StreamEvent } from "../../client/index.ts";
+import { Conversation } from "./conversation.ts";
 import { reduceTimeline, type Timeline } from "./timeline.ts";
-import { reduceTurns, type ShownRun } from "./turns.ts";
+import type { ReadRuns } from "./watch.ts";
 
 export const CHART_SECONDS = 60;
 
@@ -14,9 +15,7 @@ const trimmed = <T>(items: readonly T[], limit: number): T[] => items.slice(Math
 /** All that the page knows of a stream. It is plain data, since a replay adds thousands of events between two frames. */
 export class Recording {
   events: RelayEvent[] = [];
-  turns: readonly ShownRun[] = [];
-  /** The latest thread that a run has named. */
-  threadId: string | undefined;
+  readonly conversation = new Conversation();
   timeline: Timeline = [];
   /** What a reader must see and the transcript has no place for, since the latest run began. */
   alerts: RelayEvent[] = [];
@@ -27,21 +26,26 @@ export class Recording {
   /** By the time of the event, not of its arrival, so that a replay draws the past and no spike. */
   readonly countBySecond = new Map<number, number>();
 
+  load(read: ReadRuns): Promise<void> {
+    return this.conversation.load(read);
+  }
+
   add(event: StreamEvent): void {
+    // That a replay lacks its oldest events is no news where the transcript has the conversation.
+    const hasTranscript = this.conversation.hasGap !== undefined;
+    if (event.kind === "relay.gap" && this.received === 0 && hasTranscript) return;
     if (event.kind === "relay.gap" || event.kind === "relay.error") {
       this.notices.set(event.kind, event.data.message);
       return;
     }
     this.events.push(event);
-    this.turns = reduceTurns(this.turns, event);
-    if (event.kind.startsWith("run.")) this.threadId = event.threadId ?? this.threadId;
+    this.conversation.add(event);
     this.timeline = reduceTimeline(this.timeline, event);
     if (event.kind === "run.created") this.alerts = [];
     if (ALERT_KINDS.includes(event.kind)) this.alerts = [...this.alerts, event].slice(-KEPT.alerts);
     this.#count(event);
 
     if (this.events.length > KEPT.events) this.events = trimmed(this.events, KEPT.events);
-    if (this.turns.length > KEPT.runs) this.turns = trimmed(this.turns, KEPT.runs);
     if (this.timeline.length > KEPT.runs) this.timeline = trimmed(this.timeline, KEPT.runs);
   }
 

@@ -12,8 +12,11 @@ export interface ListedRun {
   /** Absent if the overview has told only of the run's end. */
   startedAt: number | undefined;
   endedAt: number | undefined;
+  firstTokenMs: number | undefined;
   tokens: number;
 }
+
+export type RunFailure = Failure & { runId: string; ts: number };
 
 /** What the overview has told of one stream. Each event makes a new one. */
 export interface StreamState {
@@ -25,7 +28,7 @@ export interface StreamState {
   open: readonly ListedRun[];
   runs: number;
   tokens: number;
-  lastError: (Failure & { ts: number }) | undefined;
+  lastError: RunFailure | undefined;
   updatedAt: number;
 }
 
@@ -37,7 +40,7 @@ export interface Totals {
 export const TALLY_MS = 10_000;
 
 /** A tab may stay open for weeks. Tallies cover a day. */
-const KEPT = { streams: 20_000, openRuns: 100, tallies: 86_400_000 / TALLY_MS };
+const KEPT = { streams: 20_000, openRuns: 100, firstTokens: 10_000, tallies: 86_400_000 / TALLY_MS };
 
 const isFailure = (status: string): boolean => status === "failed" || status === "expired";
 
@@ -48,16 +51,28 @@ function groupOf(run: ListedRun): Group {
   return isFailure(run.status) ? "failed" : "finished";
 }
 
+/** Only a run's end tells when it was asked for. Until then, that is at least its time to the first token ago. */
+function startOf(
+  { status, durationMs, firstTokenMs = 0 }: RunSummary,
+  ts: number,
+  before?: ListedRun,
+): number | undefined {
+  if (durationMs !== undefined) return ts - durationMs;
+  if (isTerminal(`run.${status}`)) return before?.startedAt;
+  return Math.min(before?.startedAt ?? ts, ts - firstTokenMs);
+}
+
 function reduceStream(known: StreamState | undefined, told: RunSummary, ts: number): StreamState {
-  const { stream: id, runId, status, model, usage, error } = told;
+  const { stream: id, runId, status, model, usage, error, firstTokenMs } = told;
   const before = known?.open.find((run) => run.id === runId);
   const hasEnded = isTerminal(`run.${status}`);
   const run: ListedRun = {
     id: runId,
     status,
     model: model ?? before?.model,
-    startedAt: before?.startedAt ?? (hasEnded ? undefined : ts),
+    startedAt: startOf(told, ts, before),
     endedAt: hasEnded ? ts : undefined,
+    firstTokenMs: firstTokenMs ?? before?.firstTokenMs,
     tokens: usage?.totalTokens ?? before?.tokens ?? 0,
   };
   const others = known?.open.filter((other) => other !== before) ?? [];
@@ -70,7 +85,7 @@ function reduceStream(known: StreamState | undefined, told: RunSummary, ts: numb
     open,
     runs: (known?.runs ?? 0) + (before ? 0 : 1),
     tokens: (known?.tokens ?? 0) + run.tokens - (before?.tokens ?? 0),
-    lastError: error ? { ...error, ts } : known?.lastError,
+    lastError: error ? { ...error, runId, ts } : known?.lastError,
     updatedAt: ts,
   };
 }
@@ -81,6 +96,8 @@ export class Streams {
   readonly byId = new Map<string, StreamState>();
   /** The runs that ended in each `TALLY_MS` since 1970, oldest first. */
   readonly tallies = new Map<number, Totals>();
+  /** Of the latest runs that have ended, by the id of the event that told. */
+  readonly #firstTokens = new Map<string, { ts: number; ms: number }>();
   /** Why the list may be incomplete. */
   notice: string | undefined;
 
@@ -94,7 +111,19 @@ export class Streams {
     this.byId.delete(state.id);
     this.byId.set(state.id, state);
     trim(this.byId, KEPT.streams);
-    if (isTerminal(`run.${data.status}`)) this.#count(data.status, ts);
+    if (!isTerminal(`run.${data.status}`)) return;
+    this.#count(data.status, ts);
+    if (data.firstTokenMs !== undefined) this.#firstTokens.set(event.id, { ts, ms: data.firstTokenMs });
+    trim(this.#firstTokens, KEPT.firstTokens);
+  }
+
+  /** Among the runs that have ended since a time. Each figure is one that a run really took. */
+  firstTokenSince(since: number): { median: number; p95: number } | undefined {
+    const times = [...this.#firstTokens.values()].filter(({ ts }) => ts >= since);
+    if (times.length === 0) return undefined;
+    const sorted = Float64Array.from(times, ({ ms }) => ms).sort();
+    const percentile = (share: number): number => sorted[Math.ceil(share * sorted.length) - 1] ?? 0;
+    return { median: percentile(0.5), p95: percentile(0.95) };
   }
 
   /** The streams whose id holds `text`, by group and newest first. */

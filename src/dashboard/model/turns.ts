@@ -2,6 +2,8 @@ import {
   type Part,
   type RelayEvent,
   reduceTranscript,
+  type Subagent,
+  type ToolPart,
   type TranscriptRun,
   type UserMessage,
 } from "../../client/index.ts";
@@ -20,7 +22,20 @@ export interface ShownRun extends TranscriptRun {
   appEvents?: readonly AppEvents[];
 }
 
-export type Row = UserMessage | Part | AppEvents;
+/** What one sub-agent has said and done. */
+export interface SubagentRows {
+  type: "subagent";
+  id: string;
+  subagent: Subagent;
+  rows: Row[];
+}
+
+export interface ToolRow extends ToolPart {
+  /** Those that work for this call. */
+  subagents?: SubagentRows[];
+}
+
+export type Row = UserMessage | Part | ToolRow | SubagentRows | AppEvents;
 
 /** An app can report progress many times a second. The event list has those that are dropped here. */
 const KEPT_IN_A_ROW = 200;
@@ -56,6 +71,34 @@ export function rowsOf({ input = [], parts, appEvents = [] }: ShownRun): { befor
     unplaced.delete(id);
     return following;
   };
-  const withAppEvents = (rows: readonly Row[]): Row[] => rows.flatMap((row) => [row, ...take(row.id)]);
-  return { before: [...take(undefined), ...withAppEvents(input)], within: withAppEvents(parts) };
+  const before = [...take(undefined), ...input.flatMap((message) => [message, ...take(message.id)])];
+  return { before, within: nested(parts, take) };
+}
+
+/** Puts each sub-agent's parts under the call that it works for, or without one where it first spoke. */
+function nested(parts: readonly Part[], appEventsAfter: (id: string) => AppEvents[]): Row[] {
+  const top: Row[] = [];
+  const bySubagent = new Map<string, SubagentRows>();
+  const placeByCall = new Map<string | undefined, { rows: Row[]; at: number }>();
+
+  function rowsFor(subagent: Subagent): Row[] {
+    const known = bySubagent.get(subagent.id);
+    if (known) return known.rows;
+    const group: SubagentRows = { type: "subagent", id: subagent.id, subagent, rows: [] };
+    bySubagent.set(subagent.id, group);
+    const place = subagent.toolCallId ? placeByCall.get(subagent.toolCallId) : undefined;
+    if (place) {
+      const tool = place.rows[place.at] as ToolRow;
+      place.rows[place.at] = { ...tool, subagents: [...(tool.subagents ?? []), group] };
+    } else top.push(group);
+    return group.rows;
+  }
+
+  for (const part of parts) {
+    const rows = part.subagent ? rowsFor(part.subagent) : top;
+    if (part.type === "tool") placeByCall.set(part.call.id, { rows, at: rows.length });
+    rows.push(part);
+    top.push(...appEventsAfter(part.id));
+  }
+  return top;
 }

@@ -1,7 +1,16 @@
 import { signal } from "@preact/signals";
-import { type ConnectionState, type StreamEvent, type Subscription, subscribe } from "../../client/index.ts";
+import {
+  type ConnectionState,
+  type RunsPage,
+  type StreamAddress,
+  type StreamEvent,
+  type StreamStatus,
+  type Subscription,
+  subscribe,
+  transcript,
+} from "../../client/index.ts";
 import { type Address, RELAY_URL } from "./address.ts";
-import type { Operator, StatusReply } from "./operator.ts";
+import type { Operator } from "./operator.ts";
 
 export type TransportName = "ws" | "sse";
 
@@ -13,9 +22,15 @@ const SLICE_MS = 12;
 /** How the cursor of a stream that does not exist begins. */
 const NOWHERE = "0-";
 
+const RUNS_PER_PAGE = 50;
+
+export type ReadRuns = (before?: string) => Promise<RunsPage>;
+
 /** Makes what a page shows out of a stream's events. */
 interface Recorder {
   add(event: StreamEvent): void;
+  /** For one that shows a conversation. `read` gives its latest runs, or those before a cursor. */
+  load?(read: ReadRuns): Promise<void>;
 }
 
 export const exclusionsOf = (hidden: readonly string[]): string[] => hidden.map((pattern) => `-${pattern}`);
@@ -30,13 +45,16 @@ export class Watch<R extends Recorder = Recorder> {
   /** True while the relay says that nothing was written to the stream, or that all of it has expired. */
   readonly isMissing = signal(false);
   /** What the status route said last, or why it said nothing. Only the key can ask. */
-  readonly status = signal<StatusReply | Error | undefined>(undefined);
+  readonly status = signal<StreamStatus | Error | undefined>(undefined);
   /** The kind patterns that are switched off. */
   readonly hidden = signal<readonly string[]>([]);
   readonly token: string | undefined;
   readonly #recording: R;
   readonly #revision = signal(0);
   #subscription: Subscription | undefined;
+  #operator: Operator | undefined;
+  /** Events wait for this. */
+  #loading: Promise<unknown> | undefined;
   #frame: number | undefined;
   #sliceStartedAt = 0;
 
@@ -52,7 +70,7 @@ export class Watch<R extends Recorder = Recorder> {
     return this.#recording;
   }
 
-  get upstream(): StatusReply["upstream"] | undefined {
+  get upstream(): StreamStatus["upstream"] | undefined {
     const status = this.status.value;
     return status instanceof Error ? undefined : status?.upstream;
   }
@@ -61,11 +79,14 @@ export class Watch<R extends Recorder = Recorder> {
   connect(operator: Operator | undefined): void {
     this.close();
     this.failure.value = undefined;
-    const { stream } = this;
+    this.#operator = operator;
+    // Whatever keeps the transcript away, the subscription reports it or brings the conversation itself.
+    this.#loading = this.#recording.load?.(this.#readRuns).then(
+      () => this.#repaint(),
+      () => {},
+    );
     const subscription = subscribe({
-      url: RELAY_URL,
-      stream,
-      token: operator ? () => operator.mintToken({ stream, ttl: OWN_TOKEN_SECONDS }) : this.token,
+      ...this.#address,
       transport: this.transport.peek(),
       kinds: exclusionsOf(this.hidden.peek()),
       after: this.#subscription?.cursor,
@@ -80,6 +101,12 @@ export class Watch<R extends Recorder = Recorder> {
       },
     });
     this.#subscription = subscription;
+  }
+
+  /** Lets `work` change the recording with runs that it reads. */
+  async update(work: (read: ReadRuns) => Promise<void>): Promise<void> {
+    await work(this.#readRuns);
+    this.#repaint();
   }
 
   close(): void {
@@ -100,17 +127,31 @@ export class Watch<R extends Recorder = Recorder> {
     }
   }
 
+  get #address(): StreamAddress {
+    const { stream } = this;
+    const operator = this.#operator;
+    const token = operator ? () => operator.mintToken({ stream, ttl: OWN_TOKEN_SECONDS }) : this.token;
+    return { url: RELAY_URL, stream, token };
+  }
+
+  readonly #readRuns: ReadRuns = (before) => transcript({ ...this.#address, limit: RUNS_PER_PAGE, before });
+
+  #repaint(): void {
+    this.#frame ??= requestAnimationFrame(() => {
+      this.#frame = undefined;
+      this.#revision.value++;
+    });
+  }
+
   #notePlace(): void {
     this.isMissing.value = this.#subscription?.cursor?.startsWith(NOWHERE) ?? false;
   }
 
   async #receive(event: StreamEvent): Promise<void> {
+    await this.#loading;
     this.#notePlace();
     this.#recording.add(event);
-    this.#frame ??= requestAnimationFrame(() => {
-      this.#frame = undefined;
-      this.#revision.value++;
-    });
+    this.#repaint();
     // A hidden tab has nothing to paint, and its timers are slowed down.
     if (document.hidden || performance.now() - this.#sliceStartedAt < SLICE_MS) return;
     await new Promise((resolve) => setTimeout(resolve));

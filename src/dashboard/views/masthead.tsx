@@ -6,6 +6,7 @@ import { operator, signIn, signOut } from "../model/operator.ts";
 import type { Watch } from "../model/watch.ts";
 import { Alert, Checkbox, Field, Segments, type Tone } from "../widgets/basics.tsx";
 import { Dialog, Form } from "../widgets/form.tsx";
+import { shortId } from "../widgets/format.ts";
 import { Share } from "./share.tsx";
 
 const TRANSPORTS = { ws: "WebSocket", sse: "SSE" };
@@ -50,7 +51,7 @@ export function Masthead({ watch, home }: { watch: Watch; home?: Address | undef
           Overview
         </a>
       )}
-      <h1>{isOverview ? "Overview" : watch.stream}</h1>
+      <h1 title={watch.stream}>{isOverview ? "Overview" : shortId(watch.stream)}</h1>
       <output class={`badge ${tone}`} aria-label="Connection">
         {label}
       </output>

@@ -38,3 +38,6 @@ export function clipped(text: string): string {
   const rest = text.length - SHOWN_CHARS;
   return rest > 0 ? `${text.slice(0, SHOWN_CHARS)}… and ${count(rest)} more characters` : text;
 }
+
+/** `chat:3fa9c1…:support` for an id with a digest in its middle, which would push the telling end out of sight. */
+export const shortId = (id: string): string => id.replace(/(?<=:[0-9a-f]{6})[0-9a-f]{10,}(?=:)/g, "…");

@@ -9,22 +9,29 @@ interface LatestProps<T> {
   page: number;
   noun: string;
   newestFirst?: boolean;
+  /** Adds to the start of `items`, if there are more than those. */
+  loadEarlier?: (() => Promise<void>) | undefined;
   /** Called again only for an item whose identity has changed. */
   children(item: T): ComponentChildren;
 }
 
 /** The end of a list that can grow without bound, with a button for what came before. */
 export function Latest<T extends { id: string }>(props: LatestProps<T>): VNode {
-  const { items, page, noun, newestFirst, children } = props;
+  const { items, page, noun, newestFirst, loadEarlier, children } = props;
   const limit = useSignal(page);
   const earlier = Math.max(0, items.length - limit.value);
   // The place is part of the key, since a recording that is played twice repeats its ids.
   const rows = items
     .slice(earlier)
     .map((item, at) => <Row key={`${earlier + at} ${item.id}`} item={item} render={children} />);
-  const more = earlier > 0 && (
-    <button type="button" class="quiet more" onClick={() => (limit.value += page)}>
-      Show earlier {noun} ({count(earlier)})
+  async function showEarlier(): Promise<void> {
+    if (earlier < page) await loadEarlier?.();
+    limit.value += page;
+  }
+  const more = (earlier > 0 || loadEarlier) && (
+    <button type="button" class="quiet more" onClick={showEarlier}>
+      Show earlier {noun}
+      {!loadEarlier && ` (${count(earlier)})`}
     </button>
   );
   return <>{newestFirst ? [rows.reverse(), more] : [more, rows]}</>;

@@ -4,7 +4,7 @@ import { second } from "../../model/clock.ts";
 import { type Streams, TALLY_MS, type Totals } from "../../model/streams.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Panel, Segments } from "../../widgets/basics.tsx";
-import { count, counted, time } from "../../widgets/format.ts";
+import { count, counted, duration, time } from "../../widgets/format.ts";
 
 const RANGES = {
   "10 min": { bars: 60, barMs: 10_000, bar: "10 s" },
@@ -50,6 +50,7 @@ export function Plot({ watch, chosen }: { watch: Watch<Streams>; chosen: Signal<
   const sum = (name: keyof Totals): number => bars.reduce((total, bar) => total + bar[name], 0);
   const total = { runs: sum("runs"), failures: sum("failures") };
   const peak = Math.max(...bars.map(({ runs }) => runs));
+  const firstToken = watch.recording.firstTokenSince(bars[0]?.from ?? 0);
   // One failure among a thousand runs must still be seen.
   const height = (runs: number): string => `${runs && Math.max(3, (100 * runs) / peak)}%`;
 
@@ -60,6 +61,12 @@ export function Plot({ watch, chosen }: { watch: Watch<Streams>; chosen: Signal<
         <figcaption>
           <span class="busy">{count(total.runs)} ended</span>
           <span class="bad">{count(total.failures)} failed</span>
+          {firstToken && (
+            <span>
+              First token: median <b>{duration(firstToken.median)}</b>, 95th percentile{" "}
+              <b>{duration(firstToken.p95)}</b>
+            </span>
+          )}
           <span>{peak > 0 && `Peak ${count(peak)} in ${RANGES[range].bar}`}</span>
         </figcaption>
         <div class="bars" role="img" aria-label={`In the last ${range}, ${told(total)}`}>

@@ -3,9 +3,11 @@ import type { VNode } from "preact";
 import { useLayoutEffect, useMemo, useRef } from "preact/hooks";
 import { fragmentOf } from "../../model/address.ts";
 import { now, second } from "../../model/clock.ts";
+import { operator } from "../../model/operator.ts";
 import type { ListedRun, StreamState } from "../../model/streams.ts";
 import { Badge } from "../../widgets/basics.tsx";
-import { ago, count, duration, time, words } from "../../widgets/format.ts";
+import { ago, count, duration, shortId, time, words } from "../../widgets/format.ts";
+import { Reason } from "./reason.tsx";
 
 interface TableProps {
   rows: StreamState[];
@@ -21,6 +23,7 @@ const ERROR_CHARS = 500;
 const COLUMNS = {
   Stream: "",
   State: "Of its latest run",
+  "First token": "From the command that started its latest run",
   Duration: "Of its latest run",
   Runs: "All that the overview holds",
   Tokens: "Of all those runs",
@@ -44,7 +47,7 @@ export function StreamTable({ rows, latest, opened }: TableProps): VNode {
 
   useLayoutEffect(() => {
     links()
-      .find((link) => link.textContent === opened.peek())
+      .find((link) => link.dataset.stream === opened.peek())
       ?.focus();
     opened.value = undefined;
   }, []);
@@ -88,30 +91,57 @@ export function StreamTable({ rows, latest, opened }: TableProps): VNode {
 function Row({ state, opened }: { state: StreamState; opened: TableProps["opened"] }): VNode {
   const { id, group, run, runs, tokens, lastError, updatedAt } = state;
   const error = lastError && (lastError.message || words(lastError.code)).slice(0, ERROR_CHARS);
+  const signedIn = operator.value;
+  const showsReason = useSignal(false);
+  const summary = lastError && `${time(lastError.ts)} ${error}`;
   return useMemo(
     () => (
       <tr class={group}>
         <th scope="row">
-          <a href={fragmentOf({ stream: id })} title={error} onClick={() => (opened.value = id)}>
-            {id}
+          <a
+            href={fragmentOf({ stream: id })}
+            title={error ? `${id}\n${error}` : id}
+            data-stream={id}
+            onClick={() => (opened.value = id)}
+          >
+            {shortId(id)}
           </a>{" "}
           <small>{run.model}</small>
         </th>
         <td>
           <Badge status={run.status} />
         </td>
+        <td data-unit="to first token">{run.firstTokenMs !== undefined && duration(run.firstTokenMs)}</td>
         <td>
           <Duration run={run} />
         </td>
         <td data-unit={runs === 1 ? "run" : "runs"}>{count(runs)}</td>
         <td data-unit="tokens">{tokens > 0 && count(tokens)}</td>
-        <td>{lastError && `${time(lastError.ts)} ${error}`}</td>
+        <td class="error">
+          {summary && signedIn ? (
+            <button
+              type="button"
+              title="Show the whole reason"
+              aria-expanded={showsReason.value}
+              onClick={() => (showsReason.value = !showsReason.value)}
+            >
+              {summary}
+            </button>
+          ) : (
+            summary
+          )}
+        </td>
         <td>
           <Age ts={updatedAt} />
         </td>
+        {showsReason.value && signedIn && lastError && (
+          <td class="reason">
+            <Reason operator={signedIn} stream={id} failure={lastError} />
+          </td>
+        )}
       </tr>
     ),
-    [state],
+    [state, signedIn, showsReason.value],
   );
 }
 

@@ -4,6 +4,7 @@ import { type GivenAnswers, operator } from "../../model/operator.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Checkbox, Code, Field } from "../../widgets/basics.tsx";
 import { type Fields, Form } from "../../widgets/form.tsx";
+import { clipped, words } from "../../widgets/format.ts";
 
 interface AnswerProps {
   watch: Watch;
@@ -12,12 +13,13 @@ interface AnswerProps {
   resends: boolean;
 }
 
-/** The dialects whose request the relay can send again, if it was the relay that sent it. */
-const RESENDABLE: unknown[] = ["chat-completions", "anthropic", "gemini"];
+/** In these dialects, only the program that sent a request can build the one that answers its calls. */
+const NOT_RESENDABLE: unknown[] = ["ai-sdk", "ag-ui"];
 
 /** What a waiting run asks for and, with the key, the form that answers it. */
 export function Answer({ watch, action, resends }: AnswerProps): VNode {
-  const { toolCalls } = action;
+  const toolCalls = action.toolCalls.filter(({ held }) => !held);
+  if (toolCalls.length === 0) return <Questions {...action} />;
   const signedIn = operator.value;
   // One round can hold both sorts of call.
   const asksApproval = (call: ToolCall): boolean => needsApproval(action, call);
@@ -33,7 +35,7 @@ export function Answer({ watch, action, resends }: AnswerProps): VNode {
   if (resends && !(watch.status.value instanceof Error)) {
     const { upstream } = watch;
     if (!upstream) return note();
-    const isRelays = upstream.name && upstream.state !== "following" && RESENDABLE.includes(upstream.dialect);
+    const isRelays = upstream.name && upstream.state !== "following" && !NOT_RESENDABLE.includes(upstream.dialect);
     if (!isRelays) return note(`A new run must bring the result of ${names}.`);
   }
 
@@ -60,6 +62,17 @@ export function Answer({ watch, action, resends }: AnswerProps): VNode {
           </Checkbox>
         )}
       </Form>
+    </Alert>
+  );
+}
+
+/** An agent can also stop for an answer in words, which the next request brings. */
+function Questions({ interrupts = [] }: Action): VNode {
+  return (
+    <Alert tone="warn" title="The agent is waiting for an answer">
+      {interrupts.map(({ message, reason = "" }) => (
+        <p dir="auto">{clipped(message ?? words(reason))}</p>
+      ))}
     </Alert>
   );
 }

@@ -3,19 +3,23 @@ import type { RelayEvent } from "../../../client/index.ts";
 import { RELAY_URL } from "../../model/address.ts";
 import { operator } from "../../model/operator.ts";
 import type { Recording } from "../../model/recording.ts";
-import { hasRun, type Row, rowsOf, type ShownRun } from "../../model/turns.ts";
+import { hasRun, rowsOf, type ShownRun } from "../../model/turns.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Badge, Code, Empty, Panel, SafeLink } from "../../widgets/basics.tsx";
+import { useTask } from "../../widgets/form.tsx";
 import { words } from "../../widgets/format.ts";
 import { Latest, useFollower } from "../../widgets/lists.tsx";
 import { Answer } from "./answer.tsx";
-import { RowView } from "./parts.tsx";
+import { Asked, Rows } from "./parts.tsx";
 import { RunControls } from "./run-controls.tsx";
 
 const TITLE_BY_NOTICE = { "relay.gap": "Some events are missing", "relay.error": "The relay reports a problem" };
 
-export function Conversation({ watch }: { watch: Watch<Recording> }): VNode {
-  const { turns, alerts, notices } = watch.recording;
+export function ConversationPanel({ watch }: { watch: Watch<Recording> }): VNode {
+  const { conversation, alerts, notices } = watch.recording;
+  const { turns, queued, hasEarlier, hasGap } = conversation;
+  const loading = useTask();
+  const loadEarlier = (): Promise<void> => loading.run(() => watch.update((read) => conversation.loadEarlier(read)));
   const { scroller, jump } = useFollower();
   const signedIn = operator.value;
   const controls = signedIn && <RunControls stream={watch.stream} operator={signedIn} run={turns.findLast(hasRun)} />;
@@ -28,10 +32,15 @@ export function Conversation({ watch }: { watch: Watch<Recording> }): VNode {
               {message}
             </Alert>
           ))}
+          {hasGap && !hasEarlier && <Alert tone="warn">The start of this conversation is no longer stored.</Alert>}
+          {loading.alert}
           {turns.length === 0 && <Nothing watch={watch} />}
-          <Latest items={turns} page={10} noun="runs">
+          <Latest items={turns} page={10} noun="runs" loadEarlier={hasEarlier ? loadEarlier : undefined}>
             {(turn) => <Run turn={turn} watch={watch} />}
           </Latest>
+          {queued.map((message) => (
+            <Asked key={message.id} {...message} isQueued />
+          ))}
           {alerts.map((event) => (
             <EventAlert key={event.id} event={event} />
           ))}
@@ -39,14 +48,6 @@ export function Conversation({ watch }: { watch: Watch<Recording> }): VNode {
       </div>
       {jump}
     </Panel>
-  );
-}
-
-function Rows({ rows, noun }: { rows: Row[]; noun: string }): VNode {
-  return (
-    <Latest items={rows} page={50} noun={noun}>
-      {(row) => <RowView row={row} />}
-    </Latest>
   );
 }
 

@@ -13,7 +13,7 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
   const picked = useSignal<string>();
   const draft = useSignal("");
   const sending = useTask();
-  const hasTurns = useComputed(() => watch.recording.turns.length > 0);
+  const hasTurns = useComputed(() => watch.recording.conversation.turns.length > 0);
   const lastUsed = useComputed(() => watch.upstream?.name);
 
   const { upstreams } = operator;
@@ -32,10 +32,10 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
     const text = draft.value;
     if (!dialect || !text.trim()) return;
     const { stream } = watch;
-    const { turns, threadId } = continues ? watch.recording : { turns: [], threadId: undefined };
-    const { history, fresh } = saidIn(turns);
-    fresh.push({ role: "user", content: text });
-    const request = dialect.request({ stream, target: choice.target.trim(), history, fresh, threadId });
+    const { turns, threadId } = continues ? watch.recording.conversation : { turns: [], threadId: undefined };
+    const said = saidIn(turns);
+    said.fresh.push({ role: "user", content: text });
+    const request = dialect.request({ stream, target: choice.target.trim(), threadId, ...said });
     choose({});
     await operator.startRun(stream, { upstream: choice.upstream, ...request, message: { text } });
     // What was typed while the upstream took its time stays.

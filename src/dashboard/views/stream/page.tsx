@@ -8,7 +8,7 @@ import { Watch } from "../../model/watch.ts";
 import { Segments } from "../../widgets/basics.tsx";
 import { Masthead, Trouble } from "../masthead.tsx";
 import { Activity } from "./activity.tsx";
-import { Conversation } from "./conversation.tsx";
+import { ConversationPanel } from "./conversation.tsx";
 import { Events } from "./events.tsx";
 import { MessageBox } from "./message-box.tsx";
 import { StatusPanel } from "./status.tsx";
@@ -27,7 +27,7 @@ export function StreamPage({ target, home }: { target: Address; home: Address | 
       <Trouble watch={watch} />
       <main class="columns">
         <div class="column for-conversation">
-          <Conversation watch={watch} />
+          <ConversationPanel watch={watch} />
           {signedIn && <MessageBox watch={watch} operator={signedIn} />}
         </div>
         <div class="column for-timeline">

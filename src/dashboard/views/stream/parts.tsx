@@ -1,7 +1,7 @@
 import { useSignal } from "@preact/signals";
 import type { ComponentChildren, VNode } from "preact";
-import type { Citation, ReasoningPart, RelayEvent, TextPart, ToolPart, UserMessage } from "../../../client/index.ts";
-import type { AppEvents, Row } from "../../model/turns.ts";
+import type { Citation, ReasoningPart, RelayEvent, TextPart, UserMessage } from "../../../client/index.ts";
+import type { AppEvents, Row, SubagentRows, ToolRow } from "../../model/turns.ts";
 import { Badge, Code, SafeLink } from "../../widgets/basics.tsx";
 import { clipped, words } from "../../widgets/format.ts";
 import { Latest } from "../../widgets/lists.tsx";
@@ -9,18 +9,30 @@ import { type Decorate, Markdown } from "../../widgets/markdown.tsx";
 
 const PREVIEW_CHARS = 200;
 
-export function RowView({ row }: { row: Row }): VNode {
+export function Rows({ rows, noun }: { rows: Row[]; noun: string }): VNode {
+  return (
+    <Latest items={rows} page={50} noun={noun}>
+      {(row) => <RowView row={row} />}
+    </Latest>
+  );
+}
+
+function RowView({ row }: { row: Row }): VNode {
   if (!("type" in row)) return <Asked {...row} />;
   if (row.type === "app") return <Published {...row} />;
+  if (row.type === "subagent") return <SubagentWork {...row} />;
   if (row.type === "text") return <Message {...row} />;
   return row.type === "tool" ? <Tool {...row} /> : <Reasoning {...row} />;
 }
 
 /** What a user typed is no Markdown, so it is shown as it was written. */
-function Asked({ text, userId, files = [] }: UserMessage): VNode {
+export function Asked({ text, userId, files = [], isQueued }: UserMessage & { isQueued?: boolean }): VNode {
   return (
-    <div class="message user">
-      <small>{userId ?? "User"}</small>
+    <div class={`message user ${isQueued ? "queued" : ""}`}>
+      <small>
+        {userId ?? "User"}
+        {isQueued && " · queued"}
+      </small>
       <p dir="auto">{clipped(text)}</p>
       {files.map(({ filename, fileId, url, mediaType }) => (
         <p class="file">
@@ -107,15 +119,31 @@ function Reasoning({ text }: ReasoningPart): VNode {
   );
 }
 
-function Tool({ call, status }: ToolPart): VNode {
-  const rows = { Input: call.arguments, Output: call.output, Details: call.details && JSON.stringify(call.details) };
+function SubagentWork({ subagent: { id, name = id }, rows }: SubagentRows): VNode {
+  return (
+    <details class="subagent" open>
+      <summary>Sub-agent {name}</summary>
+      <div class="work">
+        <Rows rows={rows} noun="parts" />
+      </div>
+    </details>
+  );
+}
+
+function Tool({ call, status, subagents = [] }: ToolRow): VNode {
+  const { isError, ...details } = call.details ?? {};
+  const rows = {
+    Input: call.arguments,
+    [isError ? "Error" : "Output"]: call.output,
+    Details: Object.keys(details).length > 0 ? JSON.stringify(details) : undefined,
+  };
   return (
     <details class="tool" open>
       <summary>
         <code>{call.name ?? call.type}</code>
         <span>{call.name && call.type}</span>
         {call.approved !== undefined && <Badge status={call.approved ? "approved" : "denied"} />}
-        <Badge status={status} />
+        <Badge status={isError ? "failed" : status} />
       </summary>
       <dl>
         {Object.entries(rows).map(
@@ -130,6 +158,9 @@ function Tool({ call, status }: ToolPart): VNode {
             ),
         )}
       </dl>
+      {subagents.map((work) => (
+        <SubagentWork key={work.id} {...work} />
+      ))}
     </details>
   );
 }

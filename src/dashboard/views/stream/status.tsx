@@ -1,6 +1,7 @@
 import type { ComponentChildren, VNode } from "preact";
 import { useEffect } from "preact/hooks";
-import type { Operator, StatusReply } from "../../model/operator.ts";
+import type { StreamStatus } from "../../../client/index.ts";
+import type { Operator } from "../../model/operator.ts";
 import type { Recording } from "../../model/recording.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Badge, Panel } from "../../widgets/basics.tsx";
@@ -10,7 +11,7 @@ const POLL_MS = 2000;
 const SETTLE_MS = 150;
 
 /** The latest status, or why there is none. */
-function useStatus(watch: Watch<Recording>, operator: Operator): StatusReply | Error | undefined {
+function useStatus(watch: Watch<Recording>, operator: Operator): StreamStatus | Error | undefined {
   const { stream, status: latest } = watch;
   // These change the status, so they do not wait for the next poll. Most pass within moments.
   const news = [watch.connection.value.status, watch.recording.timeline.at(-1)?.status];
