@@ -23,20 +23,22 @@ async function bench(options: Options): Promise<void> {
   const plan = { ...options, systems: options.systems.filter(isInstalled) };
   const results: Result[] = [];
   const sections = new Map<string, string>();
-  const report = (name: string, markdown: string | undefined): void => {
-    if (!markdown) return;
-    console.log(markdown);
-    sections.set(name, markdown);
+  const report = (name: string, render: (rows: Result[]) => string | undefined, rows = results): void => {
+    const markdown = render(rows);
+    if (markdown) console.log(markdown);
+    // A page describes this version alone.
+    const forPage = render(rows.filter(({ system }) => system !== "earlier"));
+    if (forPage) sections.set(name, forPage);
   };
   for (const scenario of options.scenarios) {
     const rows = await runScenario(scenario, plan);
-    report(scenario, scenarioTable(scenario, rows, options.details));
+    report(scenario, (shown) => scenarioTable(scenario, shown, options.details), rows);
     results.push(...rows);
   }
   if (results.length === 0) throw new Error("None of those scenarios runs on those systems and transports.");
-  report("free-plan", freePlanTable(results));
-  report("targets", targetTable(judge(results)));
-  report("machine", machineSection(options.runs));
+  report("free-plan", freePlanTable);
+  report("targets", (rows) => targetTable(judge(rows)));
+  report("machine", () => machineSection(options.runs));
   if (options.update) updatePage(options.update, sections);
   if (options.chart) writeFileSync(options.chart, chart(results));
   // A missed ratio can be a busy machine. A lost event cannot.

@@ -4,7 +4,7 @@ import { SYSTEMS, type SystemName } from "../systems/index.ts";
 import type { Figures } from "../trials/trial.ts";
 import { number, TRANSPORT_LABELS } from "./format.ts";
 
-const CHARTED: ScenarioName[] = ["ordinary", "steady", "edges", "burst"];
+const CHARTED: ScenarioName[] = ["steady", "edges", "burst"];
 const CHARTED_SYSTEMS: SystemName[] = ["relay", "nchan", "partyserver", "hono"];
 const PANELS: { figure: keyof Figures; title: string; unit: string }[] = [
   { figure: "cpuMicrosPerEvent", title: "Server CPU per delivered event", unit: "µs" },
