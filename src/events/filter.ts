@@ -65,6 +65,7 @@ function tidy(patterns: string[]): string[] {
 }
 
 export function allows({ include, exclude }: Filter, kind: string): boolean {
+  if (include[0] === "*" && exclude.length === 0) return true;
   const lower = kind.toLowerCase();
   return include.some((pattern) => covers(pattern, lower)) && !exclude.some((pattern) => covers(pattern, lower));
 }

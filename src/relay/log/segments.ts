@@ -3,6 +3,7 @@
 // Beside its events a segment has an outline, by which a reader finds the runs that it wants without unpacking others.
 
 import { LIMITS } from "../../base/limits.ts";
+import { toBytes } from "../../base/text.ts";
 import { isOfRun, isTerminal } from "../../events/kinds.ts";
 import { isOfTranscript } from "../../events/transcript.ts";
 import { compactRuns, type KeptEvent } from "./compaction.ts";
@@ -79,7 +80,7 @@ export class Segments {
       firstSeq: entries[0]?.seq ?? 0,
       lastSeq: entries.at(-1)?.seq ?? 0,
       startByte,
-      endByte: startByte + outline.length + body.length,
+      endByte: startByte + toBytes(outline + body).length,
       runsBefore,
       runsThrough: runsBefore + runs.filter(([, starts]) => starts).length,
       isAsked: isAsked ? 1 : 0,
@@ -122,8 +123,8 @@ export class Segments {
   /** Newest first. It reads only as far back as the caller goes. */
   *outlinesBack(): Generator<Outline> {
     if (!this.#newest) return;
-    for (const { outline, ...span } of this.#tables.outlinesBackFrom(this.#newest.lastSeq)) {
-      yield { ...span, runs: JSON.parse(outline) };
+    for (const { firstSeq, lastSeq, bytes, outline } of this.#tables.outlinesBackFrom(this.#newest.lastSeq)) {
+      yield { firstSeq, lastSeq, bytes, runs: JSON.parse(outline) };
     }
   }
 

@@ -1,7 +1,7 @@
 // Every SQL statement of the storage format.
 
 import { MiB } from "../../base/limits.ts";
-import { joinBytes, splitBytes } from "../../base/text.ts";
+import { joinBytes, splitBytes, toBytes, toText } from "../../base/text.ts";
 
 /** Raised with every change to the tables, to `Header`, to a document or to the packing of entries. */
 export const FORMAT_VERSION = 3;
@@ -15,7 +15,7 @@ const SCHEMA = `
   CREATE TABLE IF NOT EXISTS segments (
     last_seq INTEGER PRIMARY KEY, first_seq INTEGER NOT NULL, start_byte INTEGER NOT NULL, end_byte INTEGER NOT NULL,
     runs_before INTEGER NOT NULL, runs_through INTEGER NOT NULL, is_asked INTEGER NOT NULL,
-    outline TEXT NOT NULL, body BLOB
+    outline TEXT NOT NULL, body TEXT
   );
   CREATE TABLE IF NOT EXISTS documents (
     name TEXT NOT NULL, part INTEGER NOT NULL, body BLOB NOT NULL, PRIMARY KEY (name, part)
@@ -130,35 +130,36 @@ export class Tables {
     this.#sql.exec(`DELETE FROM documents WHERE ${others}`, ...kept);
   }
 
-  putSegment(span: SegmentSpan, outline: string, body: Uint8Array): void {
+  putSegment(span: SegmentSpan, outline: string, body: string): void {
     const { lastSeq, firstSeq, startByte, endByte, runsBefore, runsThrough, isAsked } = span;
-    const fits = body.length <= PART_BYTES;
-    if (!fits) this.putDocument(segmentDocument(lastSeq), body);
+    const fits = endByte - startByte <= PART_BYTES;
+    if (!fits) this.putDocument(segmentDocument(lastSeq), toBytes(body));
     const values = [lastSeq, firstSeq, startByte, endByte, runsBefore, runsThrough, isAsked, outline];
     this.#sql.exec("INSERT INTO segments VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", ...values, fits ? body : null);
   }
 
   /** The bodies of the segments that end after `after` and begin no later than `through`, 1 MiB at a time. */
-  *segmentBodies(after: number, through: number): Generator<Uint8Array> {
+  *segmentBodies(after: number, through: number): Generator<string> {
     const query =
       "SELECT last_seq AS lastSeq, body FROM segments WHERE last_seq > ? AND last_seq <= ? ORDER BY last_seq";
     for (let next = this.findSegment(after); next && next.firstSeq <= through; ) {
       const clauses = "WHERE last_seq >= ? AND (last_seq >= ? OR end_byte >= ?) ORDER BY last_seq";
       const end =
         this.#segment(clauses, next.lastSeq, through, next.startByte + PART_BYTES) ?? this.lastSegment() ?? next;
-      const rows = this.#sql.exec<{ lastSeq: number; body: ArrayBuffer | null }>(query, next.firstSeq - 1, end.lastSeq);
+      const rows = this.#sql.exec<{ lastSeq: number; body: string | null }>(query, next.firstSeq - 1, end.lastSeq);
       for (const { lastSeq, body } of rows.toArray()) {
-        yield body ? new Uint8Array(body) : this.getDocument(segmentDocument(lastSeq));
+        yield body ?? toText(this.getDocument(segmentDocument(lastSeq)));
       }
       next = this.findSegment(end.lastSeq);
     }
   }
 
+  /** Newest first: a few at first, as most readers want only the latest runs, and then more at a time. */
   *outlinesBackFrom(lastSeq: number): Generator<OutlineRow> {
     const query = `SELECT first_seq AS firstSeq, last_seq AS lastSeq, end_byte - start_byte AS bytes, outline
-      FROM segments WHERE last_seq <= ? ORDER BY last_seq DESC LIMIT 32`;
-    for (let through = lastSeq; through > 0; ) {
-      const rows = this.#sql.exec<OutlineRow>(query, through).toArray();
+      FROM segments WHERE last_seq <= ? ORDER BY last_seq DESC LIMIT ?`;
+    for (let through = lastSeq, count = 24; through > 0; count = Math.min(8 * count, 1000)) {
+      const rows = this.#sql.exec<OutlineRow>(query, through, count).toArray();
       yield* rows;
       through = (rows.at(-1)?.firstSeq ?? 0) - 1;
     }

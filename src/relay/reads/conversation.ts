@@ -22,6 +22,8 @@ import { UnsharedOutputs } from "./unshared.ts";
 /** Leaves room for the cursors and the warnings. */
 const ITEM_BYTES = LIMITS.transcriptBytes - 4 * KiB;
 
+const NOT_ASCII = /[\u0080-\uffff]/;
+
 export interface PageQuery {
   view: View;
   /** Only the events after this `seq` are folded. */
@@ -225,7 +227,7 @@ function addTo({ input, draft }: RunContent, event: RelayEvent): void {
 function measure(run: TranscribedRun): number {
   if (run.content && !run.sized) {
     const json = JSON.stringify(run.content.draft.items(run.content.input)).slice(1, -1);
-    run.sized = { json, bytes: toBytes(json).length + 1 };
+    run.sized = { json, bytes: (NOT_ASCII.test(json) ? toBytes(json) : json).length + 1 };
     if (run.sized.bytes > LIMITS.transcriptRunBytes) run.content = run.sized = undefined;
   }
   return run.sized?.bytes ?? 0;

@@ -38,6 +38,7 @@ export function chatDraft({ Writer, Builder, userMessage }: ChatProtocol, { filt
   return {
     add(event) {
       writer.write(event);
+      if (writer.chunks.length === 0) return;
       for (const chunk of writer.chunks.splice(0)) builder.add(chunk);
     },
     items: (input) => [...input.map(userMessage), ...builder.messages],
