@@ -3,7 +3,7 @@ import { gunzipSync, gzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { FORMAT_VERSION } from "../../src/relay/log/tables.ts";
 import { range, textOf, transcriptOf } from "../support/events.ts";
-import { azure, frame, responsesTurn, words } from "../support/frames.ts";
+import { azure, chatTurn, frame, responsesTurn, words } from "../support/frames.ts";
 import { startRelay, WITH_KEY } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
@@ -19,7 +19,8 @@ const RUN = { upstream: "mock", path: "/stored/responses", body: { model: "model
 const start = (stream) => stream.post("runs", RUN, { ...WITH_KEY, "idempotency-key": "stored" });
 
 // A fixture is written once, by the version that it is named after. It has dropped events, an event in
-// several rows, a finished run, a receipt, and a run that waits for a tool output.
+// several rows, a finished run, a receipt, and a run that waits for a tool output. From format 3 on, it also has a
+// compacted turn whose single events are gone, with an unshared output and a body in several rows.
 it.runIf(process.env.WRITE_STORAGE_FIXTURE)("writes the fixture of the current format", async () => {
   const stream = relay.stream();
   upstream.scene(
@@ -27,13 +28,31 @@ it.runIf(process.env.WRITE_STORAGE_FIXTURE)("writes the fixture of the current f
     "stored",
   );
   const listener = await stream.ws();
+  const earlier = upstream.scene((_seen, reply, count) =>
+    reply.sse(
+      chatTurn(
+        count === 1 ? { calls: [{ id: "call_0", name: "recall", arguments: "{}" }] } : { id: "chat_2", say: words(50) },
+      ),
+    ),
+  );
+  const message = { id: "u0", text: "Remember?" };
+  await stream.post("runs", {
+    upstream: "mock",
+    path: `${earlier.path}/chat/completions`,
+    body: { messages: [] },
+    message,
+  });
+  await listener.until("stream.done");
+  await stream.post("tool-outputs", { outputs: [{ toolCallId: "call_0", output: "é".repeat(600_000) }] });
+  await listener.until("stream.done", 2);
   await stream.ingest(frame("old", 1).repeat(30) + frame("big", "é".repeat(600_000)) + azure().text(words(3)).join(""));
   const accepted = (await start(stream)).body;
-  await listener.until("stream.done", 2);
+  await listener.until("stream.done", 4);
   const fixture = {
     firstId: listener.all[0].id,
     accepted,
     events: await stream.history("raw=true"),
+    transcript: (await stream.get("transcript?unshared=true")).body,
     tables: await stream.inHub("dump"),
   };
   writeFileSync(fileOf(FORMAT_VERSION), gzipSync(JSON.stringify(fixture)), { flag: "wx" });
@@ -55,6 +74,22 @@ describe.each(range(1, 2))("a stream stored in format %i", (version) => {
     expect(await stream.history(`raw=true&after=${events[5].id}`)).toEqual(events.slice(6));
     expect((await stream.history(`after=${firstId}`))[0].kind).toBe("relay.gap");
     expect(textOf(await stream.history(`after=${firstId}&kinds=message.delta`))).toBe(words(3).join(""));
+  });
+
+  it("has its whole transcript, which stays when retention drops the events", async () => {
+    const { stream, events, transcript = { runs: transcriptOf(events), gap: true } } = await restored();
+    expect((await stream.get("transcript?unshared=true")).body).toMatchObject(transcript);
+    await stream.post(
+      "publish",
+      range(1, 50).map((data) => ({ kind: "app.later", data })),
+    );
+    await expect
+      .poll(async () => (await stream.status()).transcript.runs)
+      .toBeGreaterThanOrEqual(transcript.runs.length - 1);
+    await stream.abortHub();
+    expect((await stream.status()).log.first).toBeGreaterThan(events.at(-1).seq);
+    const { runs, gap } = (await stream.get("transcript?unshared=true")).body;
+    expect([runs, gap]).toEqual([transcript.runs, transcript.gap]);
   });
 
   it("remembers its Idempotency-Key, and continues its waiting run", async () => {

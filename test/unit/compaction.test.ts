@@ -419,3 +419,24 @@ it("leaves the log as it was when compacting fails in the write that ends a run"
   expect(() => store.log.expireEvents()).toThrow("full");
   expect([store.text(), store.log.bounds.first]).toEqual([before, 1]);
 });
+
+it("compacts a long stream of format 2 in slices, and gives its whole transcript all the while", () => {
+  const store = storeOf();
+  for (const number of range(1, 30)) store.write(turn(number, `${number}`.padEnd(150 * KiB, ".")));
+  const whole = store.text();
+  const header = JSON.stringify({ version: 2, epoch: "e", createdAt: 0, first: 1, dropped: {} });
+  store.storage.db.exec(`DROP TABLE segments; UPDATE documents SET body = CAST('${header}' AS BLOB)`);
+
+  const compactedRuns: number[] = [];
+  // Each slice follows a restart, and retention would already drop nearly every event.
+  const restart = () => Object.assign(store, { log: openLog(store.storage, { RETAIN_EVENTS: 1 }) }).log;
+  while (restart().hasBacklog) {
+    compactedRuns.push(store.log.segments.runs);
+    store.write([{ kind: "unknown.noise", data: 1 }]);
+    expect(idsOf(store.page({ limit: 2 }))).toEqual(["run_29", "run_30"]);
+    expect(store.text().replace(/e-\d+b/, "") === whole.replace(/e-\d+b/, "")).toBe(true);
+    store.log.compactBacklog();
+  }
+  expect([...compactedRuns, store.log.segments.runs]).toEqual([0, 14, 28, 30]);
+  expect(store.pages({ limit: 7 }).flatMap(idsOf)).toEqual(range(1, 30).map((number) => `run_${number}`));
+});
