@@ -141,7 +141,7 @@ function ask(task: Json, builder: RunBuilder): void {
   readMessage(message, builder, false);
   ownOf(builder.response).questionId = questionIdOf(task);
   const parts = partsOf(message);
-  const calls = parts.filter((part) => markOf(part) === "function_call").map((part) => obj(dataIn(part, builder)));
+  const calls = parts.filter((part) => markOf(part) === "function_call").map((part) => obj(part.data));
   const approvals = awaitCalls(calls, builder);
   if (calls.length) {
     finish(builder, approvals.length ? approvals : undefined);

@@ -65,7 +65,7 @@ function answersIn(body: Json, action: Action, taskId?: string): Answers {
   if (!message.taskId || (taskId && message.taskId !== taskId)) return { outputs: [], approvals: [] };
   const results = partsOf(message)
     .filter((part) => markOf(part) === "function_response")
-    .map(({ data }) => obj(message.content ? obj(data).data : data));
+    .map(({ data }) => obj(data));
   const answers = answersInResults(results, action);
   const named = new Set([...answers.outputs, ...answers.approvals].map(({ toolCallId }) => toolCallId));
   const questions = action.interrupts?.filter(({ toolCallId }) => !toolCallId) ?? [];

@@ -1,7 +1,7 @@
 // The requests about a task, in the spelling of the request that started it.
 
 import { RelayError } from "../../../base/errors.ts";
-import { int, isObject, type Json, obj } from "../../../base/json.ts";
+import { isObject, type Json, obj } from "../../../base/json.ts";
 import { readFailure } from "../../normalize/shapes.ts";
 import type { Call, Upstream } from "../../upstream/upstream.ts";
 import { extend, pathOf } from "../../upstream/urls.ts";
@@ -25,6 +25,7 @@ export const STREAMING_METHODS: Record<string, string> = {
 export const REST_PATH = /\/message:(stream|send)$/;
 const LEGACY_REST_PATH = /\/v1\/message:\w+$/;
 const VERSION_HEADER = "a2a-version";
+const RESULT_MARK = { adk_type: "function_response" };
 
 export const isRest = (url: URL): boolean => REST_PATH.test(url.pathname);
 
@@ -49,6 +50,8 @@ export function withVersion(call: JsonCall, upstream: Upstream): JsonCall {
   return versioned(call, isLegacy, upstream);
 }
 
+const isLegacyTask = (response: OpenRun["response"]): boolean => Boolean(response && ownOf(response).legacy);
+
 export function taskCall(operation: keyof typeof OPERATIONS, { upstream, url, run, response }: OpenRun): Call {
   const { current, legacy, method, suffix } = OPERATIONS[operation];
   const taskId = response?.responseId ?? run.id;
@@ -56,29 +59,23 @@ export function taskCall(operation: keyof typeof OPERATIONS, { upstream, url, ru
     const call = { method, url: extend(withRestPath(url, ""), pathOf("tasks", taskId) + suffix) };
     return versioned(method === "POST" ? { ...call, body: {} } : call, LEGACY_REST_PATH.test(url.pathname), upstream);
   }
-  const isLegacy = response !== undefined && ownOf(response).legacy !== undefined;
+  const isLegacy = isLegacyTask(response);
   const body = { jsonrpc: "2.0", id: crypto.randomUUID(), method: isLegacy ? legacy : current, params: { id: taskId } };
   return versioned({ method: "POST", url, body }, isLegacy, upstream);
 }
 
 /** The last request again, with a message of tool results in place of its own. */
 export function resultsCall(results: Json[], { url, run, response }: OpenRun, request: Json): JsonCall {
-  const metadata = { adk_type: "function_response" };
-  const ids = { messageId: crypto.randomUUID(), taskId: response?.responseId ?? run.id, contextId: run.threadId };
-  let message: Json = { ...ids, role: "ROLE_USER", parts: results.map((data) => ({ data, metadata })) };
-  if (messageIn(request).content) {
-    message = { ...ids, role: "ROLE_USER", content: results.map((data) => ({ data: { data }, metadata })) };
-  } else if (messageIn(request).role === "user") {
-    message = {
-      ...ids,
-      kind: "message",
-      role: "user",
-      parts: results.map((data) => ({ kind: "data", data, metadata })),
-    };
-  }
-  const body = isRest(url)
-    ? { ...request, [request.request ? "request" : "message"]: message }
-    : { ...request, params: { ...obj(request.params), message } };
+  const isLegacy = isLegacyTask(response);
+  const parts = results.map((data) => ({ ...(isLegacy && { kind: "data" }), data, metadata: RESULT_MARK }));
+  const message = {
+    ...(isLegacy ? { kind: "message", role: "user" } : { role: "ROLE_USER" }),
+    messageId: crypto.randomUUID(),
+    taskId: response?.responseId ?? run.id,
+    contextId: run.threadId,
+    parts,
+  };
+  const body = isRest(url) ? { ...request, message } : { ...request, params: { ...obj(request.params), message } };
   return { method: "POST", url, body };
 }
 
@@ -86,7 +83,7 @@ export function resultsCall(results: Json[], { url, run, response }: OpenRun, re
 export function resultOf(answer: Json, { label }: Upstream): Json {
   if (!answer.error) return isObject(answer.result) ? answer.result : answer;
   const { code } = obj(answer.error);
-  const number = typeof code === "number" && int(Math.abs(code)) ? ` with the error ${code}` : "";
+  const number = typeof code === "number" ? ` with the error ${code}` : "";
   const reason = readFailure(answer).message.slice(0, 500);
   throw new RelayError("upstream_error", `${label} refused the request${number}: ${reason}`, { upstreamStatus: 200 });
 }
