@@ -39,7 +39,7 @@ it("uses each named block in a test", () => {
 it("documents every error code, and every setting with its default", () => {
   expect(Object.keys(STATUS_BY_CODE).filter((code) => !read("docs/api.md").includes(`\`${code}\``))).toEqual([]);
   const page = read("docs/configuration.md").replaceAll("`", "");
-  const rows = Object.entries(settingsOf({})).map(([name, value]) => `| ${name} | ${String(value) || "none"} |`);
+  const rows = Object.entries(settingsOf({})).map(([name, value]) => `| ${name} | ${String(value ?? "") || "none"} |`);
   expect(rows.filter((row) => !page.includes(row))).toEqual([]);
 });
 
