@@ -44,7 +44,10 @@ export function withTimeout(send: Fetch = fetch, headersMs: number, bodyMs = hea
         release();
         controller.close();
       },
-      cancel: () => connection.abort(),
+      cancel() {
+        release();
+        connection.abort();
+      },
     });
     return new Response(body, response);
   };

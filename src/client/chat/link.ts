@@ -13,6 +13,7 @@ import { chunksOf, failure, quietEnd } from "./chunks.ts";
 import { LoadedPages } from "./pages.ts";
 import { Questions } from "./questions.ts";
 import type { QueueView } from "./queue.ts";
+import { RefusedQuestion } from "./refused.ts";
 import type { SnapshotStore } from "./store.ts";
 import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage } from "./types.ts";
 import { LogWatch } from "./watch.ts";
@@ -42,6 +43,7 @@ export class Link {
   readonly #store: SnapshotStore;
   readonly #queue: QueueView;
   readonly #pages: LoadedPages;
+  readonly #refused: RefusedQuestion;
   readonly #life = new AbortController();
   readonly #watch = new LogWatch();
   #isBehind = true;
@@ -54,8 +56,6 @@ export class Link {
   #sent: Promise<unknown> | undefined;
   #stopping: Promise<void> | undefined;
   #loadingOlder: Promise<void> | undefined;
-  /** A question whose post failed. It stays among the messages, so that `regenerate` can send it again. */
-  #refused: { sending: Sending; error: unknown } | undefined;
   #reminder: Promise<void> | undefined;
   /** The latest response, and the last message of the post that it answers. One that was resumed answers none. */
   #response: { connection: AbortController; postedId?: string } | undefined;
@@ -67,6 +67,7 @@ export class Link {
     this.#backend = backend;
     this.#store = store;
     this.#queue = queue;
+    this.#refused = new RefusedQuestion(chat, queue);
     this.#pages = new LoadedPages(backend, connection.pageSize ?? FIRST_TURNS, this.#life.signal);
     void this.#watch.follow(backend, this.#life.signal, {
       onEvent: (event) => this.#hear(event),
@@ -90,7 +91,7 @@ export class Link {
     const [connection, runBefore] = [new AbortController(), this.#watch.run];
     this.questions.forget();
     this.#response = { connection, postedId: sending.messages.at(-1)?.id };
-    this.#settleRefused(sending.messages.slice(-1));
+    this.#refused.settle(sending.messages.slice(-1));
     // The request outlives `stop()`, which has to know when there is a run to cancel.
     const sent = this.#backend.send(sending);
     this.#sent = sent;
@@ -216,8 +217,10 @@ export class Link {
 
   #show(messages: UiMessage[]): void {
     const [chat, last] = [this.#chat, messages.at(-1)];
-    chat.messages = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
-    this.#settleRefused([...messages, ...this.#pages.queued]);
+    const shown = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
+    const refused = this.#refused.after(messages);
+    chat.messages = [...shown, ...refused];
+    if (refused.length === 0) this.#refused.settle([...messages, ...this.#pages.queued]);
     this.#queue.sync(this.#pages.queued, messages);
     if (this.#pages.queued.length > 0) this.#remindBackend();
   }
@@ -271,23 +274,12 @@ export class Link {
     if (hasCode(error, "run_cancelled") || (error as Error).name === "AbortError") return quietEnd();
     const mayHaveArrived = hasRunMoved && hasCode(error, "network", "silent");
     if (sending.messages.at(-1)?.role !== "assistant") {
-      this.#refused = { sending, error };
+      this.#refused.hold(sending, error);
       return mayHaveArrived ? quietEnd() : error;
     }
     this.#isBehind = true;
     // Another tab has answered first, or has stopped the run.
     return mayHaveArrived || hasCode(error, "no_run", "run_active") ? quietEnd() : error;
-  }
-
-  /** The chat moves on from a refused question. Unless that is among `messages`, the queue keeps it with its error. */
-  #settleRefused(messages: { id: string }[]): void {
-    if (!this.#refused) return;
-    const { sending, error } = this.#refused;
-    this.#refused = undefined;
-    const id = sending.messages.at(-1)?.id;
-    if (messages.some((message) => message.id === id)) return;
-    this.#queue.keepUnsent(sending, error);
-    this.#chat.clearError();
   }
 
   #read(response: Response, connection: AbortController, logged?: UiMessage): ReadableStream<UiChunk> {
