@@ -13,6 +13,7 @@ import { API_KEY, TOKEN_SECRET } from "../support/relay.ts";
 import { wranglerDev } from "../support/wrangler-dev.ts";
 import { useBrowser } from "./browser.ts";
 import { MARKUP, overflowing, PHONE } from "./dashboard.ts";
+import { allShow, asChatTab } from "./example-tab.ts";
 import { slowLineTo } from "./slow-line.ts";
 
 const open = useBrowser();
@@ -33,36 +34,16 @@ beforeAll(async () => {
 afterAll(() => Promise.all([line?.stop(), worker?.stop(), azure?.close()]));
 
 async function tabOn(chat, options?) {
-  const { page, button, errors } = await open(`${line.url}/?chat=${chat}`, options);
-  const posts: any[] = [];
-  page.on("request", (request) => request.method() === "POST" && posts.push(new URL(request.url()).pathname));
-  /** A line for each part of each message, with a tool call as its heading. */
-  const lines = () =>
-    page
-      .locator("article > p, article h3")
-      .evaluateAll((all) => all.map((one) => `${one.closest("article").className}: ${one.textContent}`));
-  const tab = {
-    ...{ page, button, errors, posts, lines },
-    async say(text) {
-      await button("Send").waitFor();
-      await page.getByLabel("Message").fill(text);
-      await page.keyboard.press("Enter");
-    },
-    /** Waits until the tab is idle and shows exactly this. */
-    async shows(expected) {
-      await expect.poll(async () => [await button("Send").count(), await lines()]).toEqual([1, expected]);
-    },
-    isAnswering: () => expect.poll(async () => (await lines()).at(-1)).toMatch(/^assistant: Every night the keeper/),
-  };
-  return tab;
+  const tab = asChatTab(await open(`${line.url}/?chat=${chat}`, options));
+  const isAnswering = () =>
+    expect.poll(async () => (await tab.lines()).at(-1)).toMatch(/^assistant: Every night the keeper/);
+  return { ...tab, isAnswering };
 }
 
 async function twoTabs() {
   const chat = crypto.randomUUID();
   return Promise.all([tabOn(chat), tabOn(chat)]);
 }
-
-const allShow = (tabs, expected) => Promise.all(tabs.map((tab) => tab.shows(expected)));
 
 /** Lets anything that would post again do so, and then counts. */
 async function expectPosts(tabs, ...counts) {

@@ -6,17 +6,34 @@ const SUGGESTIONS = [
   ["Tell me a long story", "Gives you time to reload or stop"],
 ] as const;
 
-export function Header() {
-  const startOver = () => location.assign(`?chat=${Math.random().toString(36).slice(2)}`);
+const ICONS = {
+  menu: "M4 7h16M4 12h16M4 17h16",
+  plus: "M12 5v14M5 12h14",
+  bin: "M5 7h14M10 7V4h4v3M7 7l1 13h8l1-13",
+};
+
+export function Icon({ name }: { name: keyof typeof ICONS }) {
+  return (
+    <svg viewBox="0 0 24 24" aria-hidden="true">
+      <path d={ICONS[name]} />
+    </svg>
+  );
+}
+
+export function Header({ title, isReconnecting, onMenu }: { title: string; isReconnecting: boolean; onMenu(): void }) {
   return (
     <header>
-      <h1>Relay chat</h1>
-      <a className="button" href={location.href} target="_blank" rel="noreferrer">
-        Second tab
-      </a>
-      <button type="button" onClick={startOver}>
-        New chat
+      <button type="button" className="icon menu" aria-label="Conversations" onClick={onMenu}>
+        <Icon name="menu" />
       </button>
+      <h2>{title}</h2>
+      {isReconnecting ? (
+        <output className="reconnecting">Reconnecting</output>
+      ) : (
+        <a className="button" href={location.href} target="_blank" rel="noreferrer">
+          Second tab
+        </a>
+      )}
     </header>
   );
 }
@@ -42,26 +59,25 @@ export function Composer({ isBusy, onSend, onStop }: { isBusy: boolean; onSend(t
     <form
       onSubmit={(event) => {
         event.preventDefault();
-        if (isBusy || !text.trim()) return;
+        if (!text.trim()) return;
         onSend(text.trim());
         setText("");
       }}
     >
       <input
         aria-label="Message"
-        placeholder="Ask the agent"
+        placeholder={isBusy ? "Add a message" : "Ask the agent"}
         value={text}
         onChange={(event) => setText(event.target.value)}
       />
-      {isBusy ? (
-        <button key="stop" type="button" className="primary" onClick={onStop}>
+      {isBusy && (
+        <button type="button" onClick={onStop}>
           Stop
         </button>
-      ) : (
-        <button key="send" type="submit" className="primary" disabled={!text.trim()}>
-          Send
-        </button>
       )}
+      <button type="submit" className="primary" disabled={!text.trim()}>
+        {isBusy ? "Queue" : "Send"}
+      </button>
     </form>
   );
 }

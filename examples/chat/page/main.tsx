@@ -1,29 +1,25 @@
-import { Chat, useChat } from "@ai-sdk/react";
-import { connectChat } from "agent-stream-relay/client";
+import { StrictMode, useState } from "react";
 import { createRoot } from "react-dom/client";
-import { Composer, Header, Welcome } from "./frame.tsx";
-import { Conversation } from "./messages.tsx";
+import { useChatId } from "./address.ts";
+import { ChatPane } from "./chat.tsx";
+import { Sidebar, useChatList } from "./sidebar.tsx";
 import "./style.css";
 
-const chat = connectChat(Chat, { id: new URLSearchParams(location.search).get("chat") ?? "first" });
-
 function App() {
-  const { messages, status, error, sendMessage, regenerate, stop, addToolApprovalResponse } = useChat({ chat });
-  const isBusy = status === "submitted" || status === "streaming";
-  const send = (text: string) => sendMessage({ text });
+  const [id, open] = useChatId();
+  const list = useChatList();
+  const [isMenuOpen, setMenuOpen] = useState(false);
+  const title = list.chats?.find((chat) => chat.id === id)?.title;
   return (
     <>
-      <Header />
-      <main>
-        {messages.length === 0 && !error ? (
-          <Welcome onPick={send} />
-        ) : (
-          <Conversation {...{ messages, isBusy, error }} onDecide={addToolApprovalResponse} onRetry={regenerate} />
-        )}
-      </main>
-      <Composer isBusy={isBusy} onSend={send} onStop={stop} />
+      <Sidebar list={list} openId={id} onOpen={open} isShown={isMenuOpen} onHide={() => setMenuOpen(false)} />
+      <ChatPane key={id} id={id} title={title} onActivity={list.refresh} onMenu={() => setMenuOpen(true)} />
     </>
   );
 }
 
-createRoot(document.body).render(<App />);
+createRoot(document.body).render(
+  <StrictMode>
+    <App />
+  </StrictMode>,
+);

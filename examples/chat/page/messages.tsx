@@ -1,16 +1,10 @@
 import type { UIMessage } from "@ai-sdk/react";
+import type { WaitingMessage } from "agent-stream-relay/client";
+import { memo, useEffect, useRef } from "react";
 
 type Part = UIMessage["parts"][number];
 type ToolPart = Extract<Part, { toolCallId: string }>;
 type Decide = (decision: { id: string; approved: boolean }) => void;
-
-interface Props {
-  messages: UIMessage[];
-  isBusy: boolean;
-  error: Error | undefined;
-  onDecide: Decide;
-  onRetry(): void;
-}
 
 const LABELS: Record<ToolPart["state"], string> = {
   "input-streaming": "Running",
@@ -22,33 +16,82 @@ const LABELS: Record<ToolPart["state"], string> = {
   "output-error": "Failed",
 };
 
-export function Conversation({ messages, isBusy, error, onDecide, onRetry }: Props) {
+interface MessageProps {
+  message: UIMessage;
+  isLast: boolean;
+  onDecide: Decide;
+}
+
+/** Only the message that is being written is rendered again with each delta. */
+export const Message = memo(({ message, isLast, onDecide }: MessageProps) => {
+  const { error } = (message.metadata ?? {}) as { error?: { message: string } };
   return (
-    <div role="log" aria-busy={isBusy}>
-      {messages.map(({ id, role, parts }) => (
-        <article key={id} className={role}>
-          {parts.map((part, index) => (
-            // biome-ignore lint/suspicious/noArrayIndexKey: Parts have no id, and are only ever appended.
-            <MessagePart key={index} part={part} onDecide={onDecide} />
-          ))}
-        </article>
+    <article className={message.role}>
+      {message.parts.map((part, index) => (
+        // biome-ignore lint/suspicious/noArrayIndexKey: Parts have no id, and are only ever appended.
+        <MessagePart key={index} part={part} onDecide={onDecide} />
       ))}
-      {isBusy && <div className="typing" />}
+      {/* The last answer's failure is the chat's `error`, which comes with a way to try again. */}
+      {error && !isLast && <div className="failure">{error.message}</div>}
+    </article>
+  );
+});
+
+export function Failure({ reason, onRetry }: { reason: string; onRetry(): void }) {
+  return (
+    <div role="alert" className="failure">
+      {reason}
+      <button type="button" onClick={onRetry}>
+        Try again
+      </button>
+    </div>
+  );
+}
+
+interface QueuedProps {
+  message: WaitingMessage;
+  onResend(id: string): void;
+  onDiscard(id: string): void;
+}
+
+export function Queued({ message: { id, text, error }, onResend, onDiscard }: QueuedProps) {
+  return (
+    <div className={error ? "queued unsent" : "queued"}>
+      <p>{text}</p>
+      <small>{error ? `Not sent. ${error.message}` : "Queued"}</small>
       {error && (
-        <div role="alert">
-          {error.message}
-          <button type="button" onClick={() => onRetry()}>
-            Try again
+        <footer>
+          <button type="button" onClick={() => onDiscard(id)}>
+            Discard
           </button>
-        </div>
+          <button type="button" onClick={() => onResend(id)}>
+            Send again
+          </button>
+        </footer>
       )}
     </div>
+  );
+}
+
+/** Stands above the first message, and loads the turns before it as soon as it is scrolled into view. */
+export function Older({ onLoad }: { onLoad(): void }) {
+  const marker = useRef<HTMLOutputElement>(null);
+  useEffect(() => {
+    const observer = new IntersectionObserver((entries) => entries.at(-1)?.isIntersecting && onLoad());
+    if (marker.current) observer.observe(marker.current);
+    return () => observer.disconnect();
+  }, [onLoad]);
+  return (
+    <output ref={marker} className="loading">
+      Loading earlier messages
+    </output>
   );
 }
 
 function MessagePart({ part, onDecide }: { part: Part; onDecide: Decide }) {
   if (part.type === "text") return <p>{part.text}</p>;
   if ("toolCallId" in part) return <ToolCall part={part} onDecide={onDecide} />;
+  if (part.type === "file" && part.mediaType.startsWith("image/")) return <img src={part.url} alt={part.filename} />;
   return part.type === "source-url" ? <a href={part.url}>{part.title ?? part.url}</a> : null;
 }
 
@@ -62,6 +105,7 @@ function ToolCall({ part, onDecide }: { part: ToolPart; onDecide: Decide }) {
       </h3>
       <Fields value={part.input} />
       {part.state === "output-available" && <Fields value={part.output} />}
+      {part.state === "output-error" && <Fields value={{ error: part.errorText }} />}
       {part.state === "approval-requested" && (
         <footer>
           <button type="button" onClick={() => onDecide({ id: part.approval.id, approved: false })}>
