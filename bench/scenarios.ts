@@ -83,7 +83,7 @@ const EVERYDAY = {
     title: "The same 20 streams, with storage on disk",
     systems: [...VERSIONS, "reader"],
     transports: ["sse"],
-    variants: { "": fanOut({ ...ordinary, storageIn: DISK }) },
+    variants: { "": fanOut({ ...ordinary, storageIn: DISK, graceSeconds: 30 }) },
     columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
     repeats: [...VERSIONS, "reader"],
   },

@@ -7,7 +7,9 @@ import {
 } from "ai";
 import { describe, expect, it, vi } from "vitest";
 import { compact } from "../../src/events/compact.ts";
-import { parseFilter } from "../../src/events/filter.ts";
+import { EVERYTHING, parseFilter } from "../../src/events/filter.ts";
+import { FORMATS } from "../../src/relay/formats/registry.ts";
+import { toEntry } from "../../src/relay/log/entry.ts";
 import { readAgUi, readUi } from "../support/chat-clients.ts";
 import { logOf, runOf } from "../support/views.ts";
 
@@ -317,6 +319,20 @@ it("gives AG-UI the value of an upstream's question as metadata", async () => {
   expect(events.at(-1).outcome.interrupts).toEqual([
     { id: "ask_1", reason: "input_required", metadata: { value: { days: 3 } } },
   ]);
+});
+
+it.each(["ui-message", "ag-ui"])("leaves alone the state that the readers of %s share", (format) => {
+  const round = [...Object.values(ROUND).flat(), r.run("completed")];
+  for (const events of [...Object.values(RUNS), round]) {
+    const view = { format, filter: EVERYTHING, untilRun: true, openedAt: Infinity };
+    let state;
+    for (const entry of events.map((draft, index) => toEntry({ draft }, "e", index + 1))) {
+      const before = structuredClone(state);
+      const encoded = FORMATS[format].encode([entry], { view, state });
+      expect(state).toEqual(before);
+      state = encoded.state;
+    }
+  }
 });
 
 it("leaves a queued message out of the run that it waits for", () => {

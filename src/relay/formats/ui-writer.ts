@@ -2,7 +2,8 @@ import { parseExact } from "../../base/json.ts";
 import type { Citation, FileRef } from "../../events/types.ts";
 import type { CallNews, ChatCall } from "./chat/calls.ts";
 import type { Prose, ProseNews } from "./chat/prose.ts";
-import { type Chunk, failureOf, type ResponseEnd, RunWriter, type Wait } from "./chat/run-writer.ts";
+import { type Chunk, failureOf, type ResponseEnd, RunWriter } from "./chat/run-writer.ts";
+import type { Wait } from "./chat/writer-state.ts";
 
 const FINISH_REASON_BY_STATUS: Record<string, string> = { completed: "stop", requires_action: "tool-calls" };
 

@@ -65,6 +65,16 @@ export const noCalls = (): CallsState => ({
   unsure: new Set(),
 });
 
+/** `copyOf` gives the same copy each time that it is given a call. */
+export function copyCalls(state: CallsState, copyOf: (call: ChatCall) => ChatCall): CallsState {
+  const copy = { ...noCalls(), uses: new Map(state.uses) };
+  for (const [place, call] of state.byPlace) copy.byPlace.set(place, copyOf(call));
+  for (const [id, call] of state.byId) copy.byId.set(id, copyOf(call));
+  for (const call of state.unsettled) copy.unsettled.add(copyOf(call));
+  for (const call of state.unsure) copy.unsure.add(copyOf(call));
+  return copy;
+}
+
 /** An event that is not `shown` adds no content, but still moves on the calls that the reader knows. */
 export class ChatCalls {
   readonly #state: CallsState;

@@ -5,7 +5,8 @@ import type { Notice, UserMessage } from "../../../events/types.ts";
 import { exactEvent } from "../../log/entry.ts";
 import type { Format } from "../format.ts";
 import { isInScope } from "../select.ts";
-import type { Chunk, RunWriter, WriterOptions, WriterState } from "./run-writer.ts";
+import type { Chunk, RunWriter, WriterOptions } from "./run-writer.ts";
+import { copyState, type WriterState } from "./writer-state.ts";
 
 /** Does with one run's chunks what the library's client does. */
 export interface MessageBuilder {
@@ -38,7 +39,7 @@ export function chatFormat(protocol: ChatProtocol): Format {
     notice,
     encode(entries, { view, state }) {
       const { seen = 0, openedAt = 0, startsAfter = 0 } = view;
-      const writer = new Writer(view.filter, view, structuredClone(state as WriterState | undefined));
+      const writer = new Writer(view.filter, view, state ? copyState(state as WriterState) : undefined);
       const inScope = entries.filter(
         (entry) => isInScope(entry, view) && (entry.seq > startsAfter || entry.kind === "user.message"),
       );

@@ -35,6 +35,13 @@ export interface ProseState {
 
 export const noProse = (): ProseState => ({ byId: new Map(), sources: new Set() });
 
+export function copyProse({ byId, sources }: ProseState): ProseState {
+  const copy: ProseState = { byId: new Map(), sources: new Set(sources) };
+  for (const [id, prose] of byId)
+    copy.byId.set(id, { ...prose, citations: [...prose.citations], files: [...prose.files] });
+  return copy;
+}
+
 export class ChatProse {
   readonly #state: ProseState;
   readonly #tell: (prose: Prose, news: ProseNews) => void;

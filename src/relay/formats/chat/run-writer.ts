@@ -14,33 +14,17 @@ import {
   isStepEvent,
   type RelayEvent,
   type RunData,
-  type Subagent,
 } from "../../../events/types.ts";
 import type { View } from "../view.ts";
-import { type CallNews, type CallsState, type ChatCall, ChatCalls, noCalls } from "./calls.ts";
-import { ChatProse, noProse, type Prose, type ProseNews, type ProseState } from "./prose.ts";
+import { type CallNews, type ChatCall, ChatCalls } from "./calls.ts";
+import { ChatProse, type Prose, type ProseNews } from "./prose.ts";
+import { blankState, type Wait, type WriterState } from "./writer-state.ts";
 
 export type Chunk = { type: string } & Record<string, unknown>;
 
 export type WriterOptions = Partial<
   Pick<View, "untilRun" | "untilAction" | "readerTools" | "hasAnswered" | "seen" | "notices">
 >;
-
-/** A round of calls or questions. One that is answered in parts is logged again each time, with what is left of it. */
-export interface Wait {
-  /** Of the round's latest `run.requires_action`, and of its first. */
-  seq: number;
-  firstSeq: number;
-  calls: ChatCall[];
-  /** The upstream's own questions, which need not be about a call. */
-  interrupts?: Interrupt[];
-  /** A response ends here, unless the log already holds what followed. */
-  endsResponse: boolean;
-  /** The reader has had to give an approval or an output in this round. */
-  hasAskedReader: boolean;
-  /** The upstream's response is over, so whatever comes next continues the run. */
-  isParked?: boolean;
-}
 
 /** How a response ends. What the reader may not see of the run's data is left out. */
 export type ResponseEnd = Partial<RunData> & { status: string; waiting?: ChatCall[]; interrupts?: Interrupt[] };
@@ -50,25 +34,6 @@ export function failureOf({ status, error }: ResponseEnd): { code?: string; mess
   if (status !== "failed" && status !== "expired") return undefined;
   return { code: error?.code, message: error?.message || `The run ${status}.` };
 }
-
-/** Plain data, so that it can be cloned. */
-export interface WriterState {
-  run?: { runId: string; threadId?: string };
-  /** The run before, whose stragglers start nothing. */
-  endedId?: string;
-  isAnnounced?: boolean;
-  prose: ProseState;
-  calls: CallsState;
-  /** The sub-agents that the reader has heard of, for a protocol that announces them. */
-  subagents: Map<string, Subagent & { isActive: boolean }>;
-  wait?: Wait;
-  /** The waiting calls whose outputs came from this reader. */
-  answered?: Set<ChatCall>;
-  /** Events that came before the run, which has to be announced first. */
-  held: { kind: string; json: string }[];
-}
-
-const blank = (): WriterState => ({ prose: noProse(), calls: noCalls(), subagents: new Map(), held: [] });
 
 const DELTA_FIELDS = ["delta", "inputTextDelta"];
 
@@ -91,7 +56,7 @@ export abstract class RunWriter {
   readonly #filter: Filter;
   #isSilent = false;
 
-  constructor(filter: Filter, options: WriterOptions = {}, state: WriterState = blank()) {
+  constructor(filter: Filter, options: WriterOptions = {}, state: WriterState = blankState()) {
     this.#filter = filter;
     this.options = options;
     this.state = state;
@@ -167,7 +132,7 @@ export abstract class RunWriter {
     const isStart = kind === "run.created";
     if (isStart && run && !this.#isSilent) return;
     if (!isStart && (run || runId === endedId)) return;
-    this.state = { ...blank(), held, run: { runId, threadId } };
+    this.state = { ...blankState(), held, run: { runId, threadId } };
   }
 
   #announce(): void {
@@ -261,7 +226,7 @@ export abstract class RunWriter {
     this.#prose.closeAll();
     this.#calls.end(status);
     this.finish({ ...(shown ? data : {}), status, reason });
-    if (this.#isSilent) this.state = { ...blank(), endedId: this.state.run?.runId };
+    if (this.#isSilent) this.state = { ...blankState(), endedId: this.state.run?.runId };
     else this.ended = true;
   }
 }
