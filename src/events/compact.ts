@@ -1,5 +1,5 @@
 import { extendCall } from "./tool-calls.ts";
-import type { RelayEvent, ToolCall } from "./types.ts";
+import type { MessageDelta, RelayEvent, ToolCall } from "./types.ts";
 
 /** Merges adjacent deltas of one part into one event, which has the last one's `id`. */
 export function compact(events: Iterable<RelayEvent>): RelayEvent[] {
@@ -30,11 +30,15 @@ function merge(a: RelayEvent, b: RelayEvent): RelayEvent | undefined {
     return { ...b, data: { ...b.data, text: a.data.text + b.data.text } };
   }
   if (a.kind === "message.delta" && b.kind === "message.delta" && a.data.index === b.data.index) {
-    const data = { ...a.data, ...b.data };
-    if (a.data.text) data.text = a.data.text + (b.data.text ?? "");
-    if (a.data.citations) data.citations = [...a.data.citations, ...(b.data.citations ?? [])];
-    if (a.data.files) data.files = [...a.data.files, ...(b.data.files ?? [])];
-    return { ...b, data };
+    return { ...b, data: joinContent(a.data, b.data) };
   }
   return undefined;
+}
+
+function joinContent(a: MessageDelta, b: MessageDelta): MessageDelta {
+  const data = { ...a, ...b };
+  if (a.text) data.text = a.text + (b.text ?? "");
+  if (a.citations) data.citations = [...a.citations, ...(b.citations ?? [])];
+  if (a.files) data.files = [...a.files, ...(b.files ?? [])];
+  return data;
 }

@@ -1,7 +1,6 @@
 // Reads across the log's two resolutions: the compacted events, and then the single ones that follow them.
 
-import type { KeptEvent } from "./compaction.ts";
-import { toKept } from "./compaction.ts";
+import { type KeptEvent, toKept } from "./compaction.ts";
 import { type Entry, envelopeOf, sizeOf } from "./entry.ts";
 import type { Log } from "./log.ts";
 import { addsToRun, type KeptChunk, type Outline } from "./segments.ts";

@@ -8,10 +8,11 @@ import type { Settings } from "../../base/settings.ts";
 import { toBytes, toText } from "../../base/text.ts";
 import { NO_EPOCH } from "../../events/cursor.ts";
 import { isTerminal } from "../../events/kinds.ts";
+import { Batches } from "./batches.ts";
 import { allDroppedThrough, type Dropped, withDropped } from "./dropped.ts";
-import { type Entry, packForStorage, sizeOfAll, unpack } from "./entry.ts";
+import { type Entry, sizeOfAll } from "./entry.ts";
 import { cutIntoSegments, Segments } from "./segments.ts";
-import { FORMAT_VERSION, type Span, Tables } from "./tables.ts";
+import { FORMAT_VERSION, Tables } from "./tables.ts";
 
 /** The oldest `seq` that is kept, and what was dropped before it. */
 export interface Horizon {
@@ -41,8 +42,11 @@ interface Header extends Omit<Bounds, "head"> {
 
 export const PAGE_BYTES = 64 * KiB;
 
-/** This much of the log is compacted even if no run has ended. It also bounds the work of one write. */
-const SEGMENT_LOG_BYTES = 2 * MiB;
+/** This much of the log is compacted even if no run has ended. */
+const MOST_UNCOMPACTED_BYTES = 2 * MiB;
+
+/** One write or alarm compacts about this much of the log at most. */
+const SLICE_BYTES = 4 * MiB;
 
 /** Retention drops a little more than it must, so that it does not run on every append. */
 const KEPT_SHARE = 0.99;
@@ -60,9 +64,7 @@ export class Log {
   readonly #settings: Settings;
   #header = NOTHING;
   #segments: Segments;
-  /** The batches that hold `first` and `head`. */
-  #oldest: Span | undefined;
-  #newest: Span | undefined;
+  #batches: Batches;
   #uncompactedBytes = 0;
 
   constructor(storage: DurableObjectStorage, settings: Settings) {
@@ -70,6 +72,7 @@ export class Log {
     this.#tables = new Tables(storage.sql);
     this.#settings = settings;
     this.#segments = new Segments(this.#tables, { exist: false });
+    this.#batches = new Batches(this.#tables);
     this.#open();
   }
 
@@ -79,11 +82,11 @@ export class Log {
 
   get bounds(): Bounds {
     const { epoch, first, dropped } = this.#header;
-    return { epoch, first, dropped, head: this.#newest?.lastSeq ?? first - 1 };
+    return { epoch, first, dropped, head: this.#batches.newest?.lastSeq ?? first - 1 };
   }
 
   get bytes(): number {
-    return (this.#newest?.endByte ?? 0) - (this.#oldest?.startByte ?? 0);
+    return this.#batches.bytes;
   }
 
   get segments(): Segments {
@@ -114,8 +117,7 @@ export class Log {
 
   /** The size of the batches that end after `seq`. */
   bytesAfter(seq: number): number {
-    const { lastSeq = 0, endByte = 0 } = this.#newest ?? {};
-    return seq < lastSeq ? endByte - (this.#tables.findSpan(seq)?.startByte ?? endByte) : 0;
+    return this.#batches.bytesAfter(seq);
   }
 
   document<T>(name: string): T | undefined {
@@ -135,7 +137,7 @@ export class Log {
         this.#changeHeader(this.exists ? { isCleared: undefined, renewedAt: now } : { epoch, createdAt: now });
       }
       for (const [name, json] of Object.entries(documents)) this.#tables.putDocument(name, toBytes(json));
-      this.#append(entries);
+      if (entries.length) this.#append(entries);
     });
   }
 
@@ -170,36 +172,27 @@ export class Log {
         renewedAt: this.#usedAt,
         isCleared: true,
       });
-      this.#oldest = this.#newest = undefined;
+      this.#batches = new Batches(this.#tables);
     });
   }
 
-  /**
-   * The entries that follow `after`. A page ends where the stream's bytes reach a multiple of `pageBytes`,
-   * so readers who start at different places soon ask for the same pages.
-   */
+  /** About `pageBytes` of the single events that follow `after`. */
   read(after: number, pageBytes: number): Entry[] {
-    return this.#readStored(Math.max(after, this.#header.first - 1), pageBytes);
+    return this.#batches.read(Math.max(after, this.#header.first - 1), pageBytes);
   }
 
   entries(after: number, through = Infinity): Generator<Entry> {
-    return this.#storedEntries(Math.max(after, this.#header.first - 1), through);
+    return this.#batches.entries(Math.max(after, this.#header.first - 1), through);
   }
 
   /** The entries after `after` that are not compacted yet, also those that retention hides from subscribers. */
   uncompacted(after: number, through = Infinity): Generator<Entry> {
-    return this.#storedEntries(Math.max(after, this.compactedThrough), through);
+    return this.#batches.entries(Math.max(after, this.compactedThrough), through);
   }
 
-  /** The same, newest first. It reads only as far back as the caller goes. */
-  *uncompactedBack(): Generator<Entry> {
-    const { compactedThrough, bounds } = this;
-    if (bounds.head <= compactedThrough) return;
-    for (const { bytes, firstSeq } of this.#tables.batchesBackFrom(bounds.head, compactedThrough)) {
-      yield* unpack(bytes, firstSeq)
-        .filter(({ seq }) => seq > compactedThrough)
-        .reverse();
-    }
+  /** The same, newest first. */
+  uncompactedBack(): Generator<Entry> {
+    return this.#batches.entriesBack(this.compactedThrough);
   }
 
   async erase(): Promise<void> {
@@ -213,7 +206,7 @@ export class Log {
 
   get #usedAt(): number {
     const { createdAt, renewedAt = createdAt, expiredThrough = 0 } = this.#header;
-    const { lastSeq = 0, storedAt = 0 } = this.#newest ?? {};
+    const { lastSeq = 0, storedAt = 0 } = this.#batches.newest ?? {};
     return lastSeq > expiredThrough ? Math.max(storedAt, renewedAt) : renewedAt;
   }
 
@@ -241,8 +234,7 @@ export class Log {
   #load(header: Header | undefined): void {
     this.#header = header ?? NOTHING;
     this.#segments = new Segments(this.#tables, { exist: this.exists });
-    this.#oldest = this.#hasBatches ? this.#tables.findSpan(this.#header.first - 1) : undefined;
-    this.#newest = this.#oldest && this.#tables.lastSpan();
+    this.#batches = new Batches(this.#tables, this.#hasBatches ? this.#header.first : undefined);
     this.#uncompactedBytes = this.bytesAfter(this.compactedThrough);
   }
 
@@ -267,51 +259,23 @@ export class Log {
     this.#header = header;
   }
 
-  #readStored(after: number, pageBytes: number): Entry[] {
-    const start = after < (this.#newest?.lastSeq ?? 0) ? this.#tables.findSpan(after) : undefined;
-    if (!start) return [];
-    const boundary = (Math.floor(start.startByte / pageBytes) + 1) * pageBytes;
-    const end = this.#tables.findSpan(after, boundary) ?? this.#newest ?? start;
-    const entries = this.#tables
-      .getBatches(after, end.lastSeq)
-      .flatMap(({ bytes, firstSeq }) => unpack(bytes, firstSeq));
-    return entries.slice(after + 1 - start.firstSeq);
-  }
-
-  *#storedEntries(after: number, through: number): Generator<Entry> {
-    for (let reached = after; reached < through; ) {
-      const page = this.#readStored(reached, PAGE_BYTES);
-      if (page.length === 0) return;
-      yield* page.slice(0, through - reached);
-      reached += page.length;
-    }
-  }
-
   #append(entries: Entry[]): void {
-    const firstSeq = entries[0]?.seq;
-    if (firstSeq === undefined) return;
-    const bytes = packForStorage(entries);
-    const startByte = this.#newest?.endByte ?? 0;
-    const lastSeq = firstSeq + entries.length - 1;
-    const span = { firstSeq, lastSeq, startByte, endByte: startByte + bytes.length, storedAt: Date.now() };
-    this.#tables.putBatch(span, bytes);
-    this.#oldest ??= span;
-    this.#newest = span;
-    this.#uncompactedBytes += bytes.length;
-    this.#trim(span);
+    const { lastSeq, startByte, endByte } = this.#batches.add(entries);
+    this.#uncompactedBytes += endByte - startByte;
+    this.#trim(lastSeq);
     if (this.hasBacklog) return;
     const lastEnding = entries.findLast(({ kind }) => isTerminal(kind));
     if (lastEnding) this.#compact(lastEnding.seq);
-    else if (this.#uncompactedBytes >= SEGMENT_LOG_BYTES) this.#compact(lastSeq);
+    else if (this.#uncompactedBytes >= MOST_UNCOMPACTED_BYTES) this.#compact(lastSeq);
   }
 
   /** Compacts the events up to `through`, or a slice of them and leaves the rest as a backlog. */
   #compact(through: number): void {
     let done = 0;
-    for (const entries of cutIntoSegments(this.uncompacted(0, through), 2 * SEGMENT_LOG_BYTES)) {
+    for (const entries of cutIntoSegments(this.uncompacted(0, through), SLICE_BYTES)) {
       this.#segments.add(entries);
       done += sizeOfAll(entries);
-      if (done >= 2 * SEGMENT_LOG_BYTES) break;
+      if (done >= SLICE_BYTES) break;
     }
     const hasBacklog = this.compactedThrough < through;
     if (hasBacklog !== this.hasBacklog) this.#changeHeader({ hasBacklog: hasBacklog || undefined });
@@ -321,19 +285,15 @@ export class Log {
     this.#deleteDropped();
   }
 
-  #trim(newest: Span): void {
+  #trim(head: number): void {
     const { RETAIN_EVENTS, RETAIN_BYTES } = this.#settings;
     const { first, dropped } = this.#header;
-    let through = 0;
-    if (newest.lastSeq - first >= RETAIN_EVENTS) through = newest.lastSeq - Math.ceil(RETAIN_EVENTS * KEPT_SHARE);
-    if (this.bytes > RETAIN_BYTES) {
-      const excess = this.#tables.findSpan(first - 1, newest.endByte - Math.floor(RETAIN_BYTES * KEPT_SHARE));
-      // The newest batch always stays: it holds the head.
-      through = Math.max(through, Math.min(excess?.lastSeq ?? 0, newest.firstSeq - 1));
-    }
+    const byCount = head - first >= RETAIN_EVENTS ? head - Math.ceil(RETAIN_EVENTS * KEPT_SHARE) : 0;
+    const bySize = this.bytes > RETAIN_BYTES ? this.#batches.cutFor(Math.floor(RETAIN_BYTES * KEPT_SHARE)) : 0;
+    const through = Math.max(byCount, bySize);
     if (through < first) return;
     this.#changeHeader({ dropped: withDropped(dropped, this.entries(0, through)), first: through + 1 });
-    this.#oldest = this.#tables.findSpan(through);
+    this.#batches.moveFirst(through + 1);
     this.#deleteDropped();
   }
 

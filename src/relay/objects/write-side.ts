@@ -94,9 +94,10 @@ export class WriteSide {
 
   /** An alarm has rung. */
   wake(): void {
+    this.writer.compactBacklog();
+    this.writer.assertOpen();
     this.outboxes.wake();
     this.source.wake();
-    this.writer.compactBacklog();
   }
 
   publish(events: Publication[], once: IdempotencyKey): Promise<Taken> {

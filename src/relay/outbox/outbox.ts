@@ -146,9 +146,11 @@ export class Outbox<Item = unknown, Memo = unknown> {
     }
     // One event that the destination cannot take must not cost the next its try. A second loss shows that it is down.
     let through = entry.seq;
-    for (const next of hasGivenUp ? this.#cursor.due() : []) {
-      if (!isHopeless(next.entry)) break;
-      through = next.entry.seq;
+    if (hasGivenUp) {
+      for (const next of this.#cursor.due()) {
+        if (!isHopeless(next.entry)) break;
+        through = next.entry.seq;
+      }
     }
     progress.trouble = { ...progress.trouble, hasGivenUp: true, ...(!hasGivenUp && { retryAt: now }) };
     this.#lose(through, cause);

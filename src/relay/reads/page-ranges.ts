@@ -21,38 +21,59 @@ export interface PageRange {
 /** A run takes a little more room in a segment than in a page. */
 const FIRST_GUESS_BYTES = 1.5 * LIMITS.transcriptBytes;
 
-export function* pageRanges(log: Log, { view, after, before, limit }: PageQuery): Generator<PageRange> {
-  const mayHoldPage = ({ firstSeq, runs }: Outline): boolean =>
-    firstSeq <= before && (!view.run || runs.some(([id]) => id === view.run));
-  // For each run whose start has yet to come, where its last event lies, and where the earliest so far.
-  const unstarted = new Map<string, { lastSeq: number; firstSeq: number }>();
-  const passed = { runs: 0, bytes: 0 };
+/** Ever wider ranges for the page. */
+export function* pageRanges(log: Log, query: PageQuery): Generator<PageRange> {
+  const { after, limit } = query;
+  const range = new GrowingRange(query);
   // One run more shows where the messages that led to the page's first run begin.
   let wanted = { runs: limit + 1, bytes: FIRST_GUESS_BYTES };
-  let through = 0;
-
   for (const outline of outlinesBack(log)) {
-    const { firstSeq, lastSeq, bytes, runs } = outline;
-    if (lastSeq <= after) break;
-    const isOfPage = mayHoldPage(outline);
-    if (isOfPage) through = Math.max(through, lastSeq);
-    for (const [id, starts] of runs) {
-      const end = unstarted.get(id)?.lastSeq ?? lastSeq;
-      if (isOfPage) through = Math.max(through, end);
-      if (starts) unstarted.delete(id);
-      else unstarted.set(id, { lastSeq: end, firstSeq });
-    }
-    if (!through) continue;
-    passed.runs += runs.filter(([, starts]) => starts).length;
-    passed.bytes += bytes;
-    if (passed.runs < wanted.runs && passed.bytes < wanted.bytes) continue;
-    if (firstSeq - 1 <= after) break;
-    yield { after: firstSeq - 1, through, continuing: new Set(unstarted.keys()), isLast: false };
-    wanted = { runs: 2 * Math.max(passed.runs, wanted.runs), bytes: 2 * Math.max(passed.bytes, FIRST_GUESS_BYTES) };
+    if (outline.lastSeq <= after) break;
+    range.extendOver(outline);
+    if (outline.firstSeq - 1 <= after) break;
+    if (range.runs < wanted.runs && range.bytes < wanted.bytes) continue;
+    const continuing = new Set(range.unstarted.keys());
+    yield { after: outline.firstSeq - 1, through: range.through, continuing, isLast: false };
+    wanted = { runs: 2 * Math.max(range.runs, wanted.runs), bytes: 2 * Math.max(range.bytes, FIRST_GUESS_BYTES) };
   }
 
-  // A compacted run whose start is not found has lost it to TRANSCRIPT_BYTES. After a cursor, its rest is what is asked for.
+  // A compacted run whose start is not found has lost it to TRANSCRIPT_BYTES. After a cursor, its rest is asked for.
   const isFromStart = after < log.transcriptHorizon.first;
-  const headless = [...unstarted].filter(([, { firstSeq }]) => isFromStart && firstSeq <= log.compactedThrough);
-  yield { after, through, continuing: new Set(headless.map(([id]) => id)), isLast: true };
+  const headless = [...range.unstarted].filter(([, { firstSeq }]) => isFromStart && firstSeq <= log.compactedThrough);
+  yield { after, through: range.through, continuing: new Set(headless.map(([id]) => id)), isLast: true };
+}
+
+/** Takes outlines from the head backwards. It begins at the first that may hold a run of the page. */
+class GrowingRange {
+  /** The last `seq` of any run that the range has met. */
+  through = 0;
+  /** How many runs start in it, and how large it is. */
+  runs = 0;
+  bytes = 0;
+  /** For each run whose start has yet to come, the stretch over which it has been seen. */
+  readonly unstarted = new Map<string, { firstSeq: number; lastSeq: number }>();
+  readonly #query: PageQuery;
+
+  constructor(query: PageQuery) {
+    this.#query = query;
+  }
+
+  extendOver({ firstSeq, lastSeq, bytes, runs }: Outline): void {
+    const { view, before } = this.#query;
+    const mayHoldPage = firstSeq <= before && (!view.run || runs.some(([id]) => id === view.run));
+    let reach = lastSeq;
+    let started = 0;
+    for (const [id, starts] of runs) {
+      const end = this.unstarted.get(id)?.lastSeq ?? lastSeq;
+      reach = Math.max(reach, end);
+      if (starts) {
+        this.unstarted.delete(id);
+        started++;
+      } else this.unstarted.set(id, { firstSeq, lastSeq: end });
+    }
+    if (mayHoldPage) this.through = Math.max(this.through, reach);
+    if (this.through === 0) return;
+    this.runs += started;
+    this.bytes += bytes;
+  }
 }

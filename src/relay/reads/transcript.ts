@@ -1,3 +1,5 @@
+// Answers `GET /transcript`: `page-ranges.ts` finds where a page lies in the log, and `conversation.ts` folds it.
+
 import { RelayError } from "../../base/errors.ts";
 import { quote } from "../../base/text.ts";
 import { parseCursor } from "../../events/cursor.ts";
@@ -41,15 +43,18 @@ export function transcriptPage(
   const cursor = cursorAt(position, (chat?.resumesByReplay ? page.unfinishedAfter : undefined) ?? position.head);
   const before = page.olderThrough === undefined ? null : cursorAt(position, page.olderThrough);
   const lacksStart = page.reachesStart && (start.gap !== undefined || splitsMergedDelta(log, start.seq));
-  const isLatest = !request.before && !view.run && !view.thread;
-  const showsQueue = isLatest && queued.length > 0 && allows(view.filter, "user.queued");
+  const gap = page.isCut || lacksStart;
   const rest = JSON.stringify({
     cursor,
     before,
-    gap: page.isCut || lacksStart,
-    queued: showsQueue ? queued : undefined,
+    gap,
+    queued: queued.length && showsQueue(request) ? queued : undefined,
   });
   return `{"${chat ? "messages" : "runs"}":${page.json},${rest.slice(1)}`;
+}
+
+function showsQueue({ before, subscription: { view } }: TranscriptRequest): boolean {
+  return !before && !view.run && !view.thread && allows(view.filter, "user.queued");
 }
 
 function seqBefore(before: string | undefined, { epoch, head }: Position): number {
