@@ -59,7 +59,7 @@ it.runIf(process.env.WRITE_STORAGE_FIXTURE)("writes the fixture of the current f
   expect(fixture.events).toHaveLength(40);
 });
 
-describe.each(range(1, 2))("a stream stored in format %i", (version) => {
+describe.each(range(1, FORMAT_VERSION))("a stream stored in format %i", (version) => {
   async function restored() {
     const fixture = JSON.parse(gunzipSync(readFileSync(fileOf(version))));
     const stream = relay.stream();
