@@ -7,7 +7,9 @@ import OpenAI, { AzureOpenAI } from "openai";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { SCOPE } from "../../demo/stand-in/entra.ts";
 import { startStandIn } from "../../demo/stand-in/index.ts";
+import { MiB } from "../../src/base/limits.ts";
 import { ofKind, textOf, transcriptOf } from "../support/events.ts";
+import { anthropicTurn } from "../support/frames.ts";
 import { ANSWER, provider, QUESTION, weatherIn } from "../support/providers.ts";
 import { API_KEY, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
@@ -18,7 +20,8 @@ let relay, upstream, azure;
 beforeAll(async () => {
   [upstream, azure] = await Promise.all([startUpstream(), startStandIn()]);
   const mock = { url: upstream.url, auth: { type: "header", name: "provider-key", secret: "PROVIDER_KEY" } };
-  relay = await startRelay({ UPSTREAMS: { mock, azure: azure.upstream }, PROVIDER_KEY, ...azure.secrets });
+  const versioned = { ...mock, url: `${upstream.url}/versioned/v1beta` };
+  relay = await startRelay({ UPSTREAMS: { mock, versioned, azure: azure.upstream }, PROVIDER_KEY, ...azure.secrets });
 });
 afterAll(() => Promise.all([relay.stop(), upstream.stop(), azure.close()]));
 
@@ -197,9 +200,12 @@ describe("@azure/ai-agents", () => {
   });
 });
 
+const optionsFor = (baseURL) => ({ baseURL, apiKey: API_KEY, defaultHeaders });
+const HI = { messages: [{ role: "user", content: "Hi" }], stream: true };
+
 describe.each([
-  ["openai", (baseURL) => new OpenAI({ baseURL, apiKey: API_KEY }).responses.create({ input: "Hi", stream: true })],
-  ["@anthropic-ai/sdk", (baseURL) => new Anthropic({ baseURL, apiKey: API_KEY }).messages.create({ stream: true })],
+  ["openai", (baseURL) => new OpenAI(optionsFor(baseURL)).responses.create({ input: "Hi", stream: true })],
+  ["@anthropic-ai/sdk", (baseURL) => new Anthropic(optionsFor(baseURL)).messages.create(HI)],
 ])("the retries of %s", (_name, ask) => {
   const error = { type: "api_error", message: "Something broke." };
 
@@ -212,11 +218,57 @@ describe.each([
     expect(thrown.message).toContain(error.message);
   });
 
-  it("go on after a 429, which started nothing", async () => {
+  it.each([
+    [429, {}],
+    [503, {}],
+    [529, {}],
+    [500, { "x-should-retry": "true" }],
+  ])("go on after a %i with %j, which started nothing, and leave no failed run", async (status, headers) => {
     const { path, requests } = upstream.scene((_seen, reply, count) =>
-      count === 1 ? reply.json(429, { error }, { "retry-after-ms": "1" }) : reply.sse(),
+      count === 1
+        ? reply.json(status, { error }, { "retry-after-ms": "1", ...headers })
+        : reply.sse(anthropicTurn({ say: ["Hello."] })),
     );
-    await ask(`${relay.stream().url}/proxy/mock${path}`);
+    const stream = relay.stream();
+    await Array.fromAsync(await ask(`${stream.url}/proxy/mock${path}`));
     expect(requests).toHaveLength(2);
+    await expect
+      .poll(async () => transcriptOf(await stream.history()))
+      .toMatchObject([{ status: "completed", input: [{ text: "Hi" }] }]);
   });
+});
+
+it("gives @anthropic-ai/sdk a batch's results, without sending the relay's key to the provider", async () => {
+  const result = { custom_id: "a", result: { type: "succeeded" } };
+  const { path, requests } = upstream.scene((seen, reply) => {
+    if (seen.path.endsWith("/results")) return reply.raw(200, {}, `${JSON.stringify(result)}\n`);
+    return reply.json(200, { id: "batch_1", results_url: `${upstream.url}${path}${seen.path}/results` });
+  });
+  const client = new Anthropic({ baseURL: `${relay.stream().url}/proxy/mock${path}`, apiKey: API_KEY });
+  expect(await Array.fromAsync(await client.messages.batches.results("batch_1"))).toEqual([result]);
+  expect(requests.map(({ headers }) => headers["provider-key"])).toEqual([PROVIDER_KEY, PROVIDER_KEY]);
+  expect(JSON.stringify(requests)).not.toContain(API_KEY);
+});
+
+it("uploads a file in two chunks for @google/genai", async () => {
+  const { requests } = upstream.scene(({ headers }, reply) => {
+    const command = headers["x-goog-upload-command"];
+    const session = `${upstream.url}/versioned/upload/v1beta/files?upload_id=u1`;
+    if (command === "start") return reply.json(200, {}, { "x-goog-upload-url": session });
+    const status = command.includes("finalize") ? "final" : "active";
+    return reply.json(200, { file: { name: "files/f1" } }, { "x-goog-upload-status": status });
+  }, "versioned");
+  const client = new GoogleGenAI({
+    apiKey: API_KEY,
+    httpOptions: { baseUrl: `${relay.stream().url}/proxy/versioned` },
+  });
+  // Its chunks claim to be JSON, and the test's server believes that.
+  const file = new Blob([`"${"a".repeat(8 * MiB - 2)}"`, "12"], { type: "text/plain" });
+  expect(await client.files.upload({ file })).toMatchObject({ name: "files/f1" });
+  expect(requests.map(({ path, query, headers }) => [path, query.upload_id, headers["x-goog-upload-offset"]])).toEqual([
+    ["/upload/v1beta/files", undefined, undefined],
+    ["/upload/v1beta/files", "u1", "0"],
+    ["/upload/v1beta/files", "u1", String(8 * MiB)],
+  ]);
+  expect(requests.slice(1).map(({ text }) => text.length)).toEqual([8 * MiB, 2]);
 });

@@ -1,24 +1,38 @@
 import { once } from "node:events";
-import { request } from "node:http";
+import { createServer, request } from "node:http";
 import { finished } from "node:stream/promises";
+import { gzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { LIMITS, MiB } from "../../src/base/limits.ts";
 import { textOf } from "../support/events.ts";
 import { chatTurn, words } from "../support/frames.ts";
 import { API_KEY, startRelay, WITH_KEY } from "../support/relay.ts";
-import { startUpstream } from "../support/upstream.ts";
+import { pipe, startUpstream } from "../support/upstream.ts";
 
 const PROVIDER_KEY = "provider-key-0123456789";
 const STREAMED = '{ "stream": true,  "seed": 12345678901234567891 }';
 
+/** Takes uploads, and tells how many bytes it has had before they end. */
+const files = createServer((incoming, response) => {
+  let bytes = 0;
+  incoming.on("data", ({ length }) => {
+    bytes += length;
+    files.emit("progress", bytes);
+  });
+  incoming.on("close", () => files.emit("over", incoming.complete));
+  incoming.on("end", () => response.end(`${bytes} of ${incoming.headers["content-length"]}`));
+});
+
 let relay, upstream;
 beforeAll(async () => {
   upstream = await startUpstream();
+  await once(files.listen(0, "127.0.0.1"), "listening");
   const auth = { type: "bearer", secret: "PROVIDER_KEY" };
   const UPSTREAMS = { mock: { url: upstream.url, auth }, narrow: { url: `${upstream.url}/narrow/v1`, auth } };
+  UPSTREAMS.files = { url: `http://127.0.0.1:${files.address().port}`, auth };
   relay = await startRelay({ UPSTREAMS, PROVIDER_KEY });
 });
-afterAll(() => Promise.all([relay.stop(), upstream.stop()]));
+afterAll(() => Promise.all([relay.stop(), upstream.stop(), files.close().closeAllConnections()]));
 
 function proxyTo(handle) {
   const { path, requests } = upstream.scene(handle);
@@ -45,7 +59,12 @@ describe("a streamed call", () => {
     const { stream, route, requests } = proxyTo((_seen, reply) =>
       reply.raw(201, { "content-type": "text/event-stream", ...theirs }, bytes),
     );
-    const api = { "anthropic-version": "2026-10-21", "anthropic-beta": "b1", "openai-beta": "b2" };
+    const api = {
+      "anthropic-version": "2026-10-21",
+      "anthropic-beta": "b1",
+      "openai-beta": "b2",
+      "x-ms-oai-image-generation-deployment": "d",
+    };
     const mine = { ...api, "x-api-key": API_KEY, cookie: "session=private", "x-forwarded-user": "private" };
     const { status, text, headers } = await stream.post(`${route}?a=1&key=${API_KEY}`, STREAMED, mine);
     expect([status, text]).toEqual([201, bytes]);
@@ -100,21 +119,39 @@ describe("a streamed call", () => {
     await expect.poll(() => stream.history("kinds=run.failed")).toHaveLength(1);
   });
 
-  it("is refused without a retry while another run streams", async () => {
-    const { stream, route, requests } = proxyTo((_seen, reply) => reply.write(chatTurn({ say: ["Busy"] })[1]));
-    const first = await send(`/v1/streams/${stream.id}/${route}`);
-    const { status, headers } = await stream.post(route, { stream: true });
-    expect([status, headers.get("x-should-retry"), requests.length]).toEqual([409, "false", 1]);
-    first.destroy();
+  it("is answered anew for an SDK that has lost the answer, but not under the same Idempotency-Key", async () => {
+    const { stream, route, requests } = proxyTo((_seen, reply) => reply.sse(chatTurn({ say: ["Hi"] })));
+    const ask = (headers) => stream.post(route, STREAMED, { ...WITH_KEY, ...headers });
+    await ask({ "x-stainless-retry-count": "0" });
+    await stream.abortHub();
+    expect([(await ask({ "x-stainless-retry-count": "1" })).status, requests.length]).toEqual([200, 2]);
+    expect([(await ask({ "idempotency-key": "a" })).status, requests.length]).toEqual([200, 3]);
+    await stream.abortHub();
+    expect([(await ask({ "idempotency-key": "a" })).status, requests.length]).toEqual([409, 3]);
   });
 
-  it("is not sent again by an SDK that has lost the answer, but is by a caller who asks again", async () => {
+  it("may be compressed, and goes upstream as it came", async () => {
     const { stream, route, requests } = proxyTo((_seen, reply) => reply.sse(chatTurn({ say: ["Hi"] })));
-    const ask = (retries) => stream.post(route, STREAMED, { ...WITH_KEY, "x-stainless-retry-count": retries });
-    await ask("0");
-    await stream.abortHub();
-    expect([(await ask("1")).status, requests.length]).toEqual([409, 1]);
-    expect([(await ask("0")).status, requests.length]).toEqual([200, 2]);
+    const body = gzipSync(STREAMED);
+    await stream.post(route, body, { ...WITH_KEY, "content-encoding": "gzip" });
+    const headers = { "content-encoding": "gzip", "content-length": String(body.length) };
+    expect(requests).toMatchObject([{ headers, text: new TextDecoder().decode(body) }]);
+    await expect.poll(async () => textOf(await stream.history())).toBe("Hi");
+  });
+
+  it("is passed on, unlogged, with Relay-Log: false, and refused if that header is mistyped", async () => {
+    const frames = chatTurn({ say: [`Psst, ${PROVIDER_KEY}`] });
+    const { stream, route, requests } = proxyTo((_seen, reply) => reply.sse(frames));
+    const ask = (value) => stream.post(route, STREAMED, { ...WITH_KEY, "relay-log": value });
+    const { text, headers } = await ask("false");
+    expect([text, headers.get("relay-log")]).toEqual([frames.join("").replace(PROVIDER_KEY, "[redacted]"), "false"]);
+    expect([(await ask("flase")).body.error.message, requests.length]).toEqual([
+      expect.stringContaining("Relay-Log"),
+      1,
+    ]);
+    expect((await stream.status()).exists).toBe(false);
+    expect((await ask("true")).headers.has("relay-log")).toBe(false);
+    expect((await stream.status()).exists).toBe(true);
   });
 
   it.each([
@@ -133,6 +170,65 @@ it.each(["GET", "POST", "PUT", "DELETE"])("passes a %s that is not streamed thro
   expect([answer.status, answer.text]).toEqual([404, '{"error":"No such model."}']);
   expect(requests).toMatchObject([{ method, text: body ?? "" }]);
   expect((await stream.status()).exists).toBe(false);
+});
+
+it("closes the upstream's response when the caller of a passed-on stream hangs up", async () => {
+  const { stream, route, requests } = proxyTo(async (seen, reply) => {
+    while (!seen.closed) await reply.write("data: {}\n\n");
+  });
+  const response = await send(`/v1/streams/${stream.id}/${route}`, "{}");
+  await once(response, "data");
+  response.destroy();
+  await expect.poll(() => requests).toMatchObject([{ closed: true }]);
+});
+
+describe("an upload", () => {
+  const upload = (body) =>
+    relay.stream().post("proxy/files/files", body, { ...WITH_KEY, "content-type": "application/octet-stream" });
+
+  it("reaches the upstream while it is still being sent", async () => {
+    const { body, write, end } = pipe();
+    const [answer, progress] = [upload(body), once(files, "progress")];
+    write("first");
+    expect(await progress).toEqual([5]);
+    write("last");
+    end();
+    expect((await answer).text).toBe("9 of undefined");
+  });
+
+  it.each([
+    ["its caller breaks off", ({ cut }) => cut()],
+    ["it grows past the limit", ({ write }) => write("x".repeat(LIMITS.uploadBytes))],
+  ])("does not look whole to the upstream if %s", async (_how, spoil) => {
+    const sending = pipe();
+    const [progress, over] = [once(files, "progress"), once(files, "over")];
+    upload(sending.body).catch(() => {});
+    sending.write("first");
+    await progress;
+    spoil(sending);
+    expect(await over).toEqual([false]);
+  });
+
+  it("keeps its length, up to the limit", async () => {
+    const { uploadBytes } = LIMITS;
+    expect((await upload(new Uint8Array(uploadBytes))).text).toBe(`${uploadBytes} of ${uploadBytes}`);
+  });
+
+  it.each([
+    ["states its length", (bytes) => bytes],
+    ["does not", (bytes) => new Blob([bytes]).stream()],
+  ])("is refused past the limit, if it %s", async (_how, asBody) => {
+    const { status, text } = await upload(asBody(new Uint8Array(LIMITS.uploadBytes + 1)));
+    expect([status, text]).toEqual([413, expect.stringContaining("32 MiB")]);
+  });
+});
+
+it.each([
+  ["too large", " ".repeat(LIMITS.requestBytes + 1), 413],
+  ["too deep", "[".repeat(100), 400],
+])("refuses a JSON body that is %s", async (_what, body, status) => {
+  const { stream, route, requests } = proxyTo((_seen, reply) => reply.json(200, {}));
+  expect([(await stream.post(route, body)).status, requests]).toEqual([status, []]);
 });
 
 describe("a path", () => {

@@ -1,8 +1,4 @@
 import type { Context } from "hono";
-import { encodingOf, readBounded } from "../../base/body.ts";
-import { RelayError } from "../../base/errors.ts";
-import { parseExact } from "../../base/json.ts";
-import { LIMITS, MiB } from "../../base/limits.ts";
 import { type Schema, validate } from "../../base/validate.ts";
 import type { RelayEnv } from "../objects/env.ts";
 import type { Power, Rights } from "./tokens.ts";
@@ -47,21 +43,4 @@ export function readQuery<T>(c: RelayContext, schema: Schema<T>): T {
   const { searchParams } = new URL(c.req.url);
   const given = Object.fromEntries([...searchParams].filter(([, value]) => value !== ""));
   return validate(schema, { ...given, kinds: searchParams.getAll("kinds") }, "bad_request", "The query");
-}
-
-/** Any content type will do: curl's default is a form's. */
-export async function readJson<T>(c: RelayContext, schema: Schema<T>): Promise<T> {
-  const bytes = await readBounded(c.req.raw.body, LIMITS.requestBytes);
-  if (!bytes) throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
-  const { value, fault } = parseExact(decode(bytes));
-  if (fault) throw new RelayError("bad_request", `The request body ${bytes.length ? fault : "is empty; send JSON"}.`);
-  return validate(schema, value, "bad_request", "The request body");
-}
-
-function decode(bytes: Uint8Array): string {
-  try {
-    return new TextDecoder(encodingOf(bytes), { fatal: true, ignoreBOM: false }).decode(bytes);
-  } catch {
-    throw new RelayError("bad_request", "The request body is not valid UTF-8. Encode it as UTF-8.");
-  }
 }

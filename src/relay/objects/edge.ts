@@ -10,11 +10,15 @@ import type { AuthorizedRead } from "../reads/subscription.ts";
 import { Alarm } from "./alarm.ts";
 import { fromRequest, parseEdgeName, toRequest } from "./calls.ts";
 import { hubOf, type RelayEnv } from "./env.ts";
+import { passOnUnread } from "./proxy-pass.ts";
 
 /** An empty Edge keeps its link this long, for a subscriber who reloads a page. */
 const LINGER_MS = 1000;
 
-/** More subscribers of one stream, fed by one link to its Hub. It stores nothing. */
+/**
+ * Takes work off one stream's Hub, and stores nothing. Most Edges serve further subscribers, fed by one link to the Hub.
+ * One passes on the proxy's calls that cannot be runs.
+ */
 export class Edge extends DurableObject<RelayEnv> {
   readonly #alarm = new Alarm(this.ctx.storage, () => this.alarm());
   readonly #connections: Connections = new Connections(this.ctx, {
@@ -37,6 +41,7 @@ export class Edge extends DurableObject<RelayEnv> {
 
   override async fetch(request: Request): Promise<Response> {
     const call = fromRequest(request);
+    if (call.type === "proxy") return passOnUnread(call, request, this.env);
     if (call.type !== "subscribe") throw new Error(`An Edge takes no ${call.type} call.`);
     this.#joining++;
     try {

@@ -3,12 +3,12 @@
 import { PROTOCOLS } from "./registry.ts";
 import type { Sdk } from "./sdk.ts";
 
-const SDKS: Sdk[] = Object.values(PROTOCOLS).flatMap(({ sdk }) => sdk ?? []);
+export const SDKS: Sdk[] = Object.values(PROTOCOLS).flatMap(({ sdk }) => sdk ?? []);
 
 /** What any SDK may send or read. */
 const COMMON: Sdk = {
   apiHeaders: /^(?!x-stainless-).*-(version|beta|features|preview)$/,
-  requestHeaders: /^(accept|content-type|user-agent)$/,
+  requestHeaders: /^(accept|content-(type|encoding)|last-event-id|user-agent)$/,
   responseHeaders: /^(content-(type|disposition)|x-should-retry|.*retry-after(-ms)?|.*request-id|.*ratelimit-.*)$/,
 };
 
@@ -21,7 +21,7 @@ export function pickHeaders(
   return Object.fromEntries([...headers].filter(([name]) => patterns.some((pattern) => pattern.test(name))));
 }
 
-const valuesIn = (headers: Headers, sort: "keyHeader" | "requestIdHeader"): string[] =>
+const valuesIn = (headers: Headers, sort: "keyHeader" | "requestIdHeader" | "uploadHeader"): string[] =>
   SDKS.flatMap((sdk) => sdk[sort] ?? []).flatMap((name) => headers.get(name)?.trim() ?? []);
 
 /** The keys that a request has outside `Authorization`. */
@@ -30,10 +30,13 @@ export const sdkKeysIn = (headers: Headers): string[] => valuesIn(headers, "keyH
 /** An id that stays the same when the SDK retries. */
 export const requestIdIn = (headers: Headers): string | undefined => valuesIn(headers, "requestIdHeader")[0];
 
+const FILE_TYPES = /^(multipart|audio|image|video)\/|octet-stream|pdf/i;
+
+export const isUpload = (headers: Headers): boolean =>
+  FILE_TYPES.test(headers.get("content-type") ?? "") || valuesIn(headers, "uploadHeader").length > 0;
+
 // Several vendors' SDKs come from one generator, which counts retries and names the language.
 
 export const isSdkRetry = (headers: Headers): boolean => Number(headers.get("x-stainless-retry-count")) > 0;
 
 export const isGeneratedSdk = (headers: Headers): boolean => headers.has("x-stainless-lang");
-
-export const mayMoveRun = (pathname: string): boolean => SDKS.some(({ movesRun }) => movesRun?.test(pathname));

@@ -12,4 +12,14 @@ export interface Sdk {
   responseHeaders?: RegExp;
   /** The paths of its calls without a stream that can move a run which the relay knows. */
   movesRun?: RegExp;
+  /** The fields of a request, besides its messages, that tell the model what it is. */
+  instructionFields?: string[];
+  /** A header that marks a file's upload, whatever content type the request names. */
+  uploadHeader?: string;
+  /** The paths that begin in front of the API's version, and not under it. */
+  rootPaths?: RegExp;
+  /** A response's header with an address that the SDK calls next, with its key. */
+  linkHeader?: string;
+  /** The same as a field of the JSON that these paths answer with. */
+  linkField?: { name: string; paths: RegExp };
 }

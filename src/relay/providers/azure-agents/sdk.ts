@@ -5,4 +5,5 @@ export const sdk: Sdk = {
   requestIdHeader: "x-ms-client-request-id",
   requestHeaders: /^x-ms-client-request-id$/,
   movesRun: /\/(cancel|submit_tool_outputs)$/,
+  instructionFields: ["assistant_id", "instructions"],
 };
