@@ -3,9 +3,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
+import { Chat } from "@ai-sdk/react";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
-import { createRelay } from "../../src/server/index.ts";
-import { asked, calling, chatOn, echo, saying, slowEcho } from "../support/chat-backend.ts";
+import { connectChat } from "../../src/client/index.ts";
+import { createChat, createRelay } from "../../src/server/index.ts";
+import { API, asked, calling, chatOn, echo, saying, slowEcho } from "../support/chat-backend.ts";
 import { API_KEY, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
@@ -75,6 +77,38 @@ describe.concurrent("a backend that dies", () => {
     await Promise.all([1, 2].map(async () => chat.backend.runTools(await chat.stream())));
     expect([await answer, chat.errors]).toEqual([expect.stringContaining("Re: Refunded."), []]);
   });
+});
+
+it("answers a queued message and its late tool for an open tab, though each request is stopped after its response", async () => {
+  const LINGER_MS = 5000;
+  const { path } = upstream.scene(async (seen, reply) => {
+    const { content } = seen.body.messages.at(-1);
+    const frames = content === "Refund" ? calling(["refund"]) : saying(`Re: ${content}`);
+    await reply.write(frames[0]);
+    if (content !== "Refunded.") await sleep(content === "Slow" ? 2 * LINGER_MS : LINGER_MS / 3);
+    await reply.sse(frames.slice(1));
+  });
+  const refund = vi.fn(() => sleep(LINGER_MS, "Refunded."));
+  const run = ({ messages }) => ({ upstream: "mock", path, body: { messages } });
+  // As on Cloudflare's network, where `waitUntil` holds a Worker for only so long.
+  async function serve(url, init) {
+    const { relay, die } = mortal();
+    const response = await createChat(relay, { user: () => "ada", run, tools: { refund } }).fetch(
+      new Request(url, init),
+    );
+    const { readable, writable } = new TransformStream();
+    const linger = () => setTimeout(die, LINGER_MS);
+    response.body?.pipeTo(writable).then(linger, linger);
+    return new Response(response.body && readable, response);
+  }
+  const page = connectChat(Chat, { id: "lingering", api: API, fetch: serve });
+  onTestFinished(() => page.dispose());
+  void page.sendMessage({ text: "Slow" });
+  await expect.poll(() => page.status).toBe("streaming");
+  await page.sendMessage({ text: "Refund" });
+  const texts = () => page.messages.flatMap(({ parts }) => parts.flatMap(({ text }) => text ?? []));
+  await expect.poll(texts, LONG).toEqual(["Slow", "Re: Slow", "Refund", "Re: Refunded."]);
+  expect(refund).toHaveBeenCalledOnce();
 });
 
 it("delivers a tool's result to a relay that was down when the tool finished", async () => {

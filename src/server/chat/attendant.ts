@@ -15,7 +15,7 @@ import type { Turns } from "./turns.ts";
 
 const TURNING_POINTS = ["user.message", ...["requires_action", ...TERMINAL_STATUSES].map((status) => `run.${status}`)];
 
-/** The request that queued a message goes first. Another of the same user's takes over after this time. */
+/** How long a request leaves work to one that is better placed for it, before it takes over. */
 const TAKE_OVER_MS = 2000;
 
 /** A message is built with a request of its author's. If none comes for so long, it makes way for the next. */
@@ -23,6 +23,13 @@ const AUTHOR_GONE_MS = 20_000;
 
 /** The longest wait between two looks. */
 const LOOK_MS = 60_000;
+
+export interface Attendance {
+  /** The message that this request has queued. */
+  ownId?: string;
+  /** Its response has ended, so a Worker may soon be stopped. It leaves tools to a request that is still being read. */
+  hasResponded?: boolean;
+}
 
 export class Attendant {
   readonly #relay: Relay;
@@ -46,23 +53,26 @@ export class Attendant {
     return !this.#tools.isDue(round) && round.calls.every(({ needs, claimedAt }) => !needs || !claimedAt);
   }
 
-  /** `ownId` names the message that this request has queued. */
-  async attend(ownId?: string): Promise<void> {
+  async attend(attendance: Attendance = {}): Promise<void> {
     let seen = { state: "", since: 0 };
     for (;;) {
       const status = await retried(() => this.#relay.round(this.#stream), PATIENTLY);
       const state = JSON.stringify([status.version, status.round?.calls, status.queue[0]?.message.id]);
       if (state !== seen.state) seen = { state, since: Date.now() };
-      const waitMs = await this.#act(status, Date.now() - seen.since, ownId);
+      const waitMs = await this.#act(status, Date.now() - seen.since, attendance);
       if (waitMs === undefined) return;
       if (waitMs > 0) await this.#waitForChange(status.cursor, waitMs);
     }
   }
 
   /** Gives how long to wait for a change, or nothing if no work is left. */
-  async #act(status: RoundStatus, unchangedMs: number, ownId?: string): Promise<number | undefined> {
+  async #act(status: RoundStatus, unchangedMs: number, attendance: Attendance): Promise<number | undefined> {
+    const { ownId, hasResponded } = attendance;
     const { active, round, queue } = status;
-    if (round && this.#tools.isDue(round)) return this.#tools.advance(round, unchangedMs);
+    if (round && this.#tools.isDue(round)) {
+      if (hasResponded && unchangedMs < TAKE_OVER_MS) return TAKE_OVER_MS - unchangedMs;
+      return this.#tools.advance(round, unchangedMs);
+    }
 
     const [first] = queue;
     const isWaiting = queue.some(({ message }) => message.id === ownId);

@@ -5,7 +5,7 @@ import { hasCode } from "../../client/errors.ts";
 import type { UserMessage } from "../../events/types.ts";
 import type { Relay } from "../relay.ts";
 import type { RunView } from "../types.ts";
-import { Attendant } from "./attendant.ts";
+import { type Attendance, Attendant } from "./attendant.ts";
 import { unlistChat } from "./chat-list.ts";
 import { authorsFrom } from "./history.ts";
 import { lateAnswer } from "./late-answer.ts";
@@ -63,7 +63,7 @@ export class Conversation {
 
   async queued(): Promise<UserMessage[]> {
     const { queue } = await this.#relay.round(this.#stream);
-    if (queue.length > 0) this.#attend();
+    if (queue.length > 0) this.#attend({ hasResponded: true });
     return queue.map(({ message }) => message);
   }
 
@@ -86,7 +86,7 @@ export class Conversation {
     const response = sent.isDetached
       ? await this.#turns.start(question, condition).then(accepted)
       : await this.#turns.start(question, condition, view);
-    if (this.#settings.tools) this.#attend();
+    if (this.#settings.tools) this.#attend({ hasResponded: sent.isDetached });
     return response;
   }
 
@@ -98,15 +98,15 @@ export class Conversation {
       throw new Refusal(409, "run_active", "An answer is being written. Stop it before you change a message.");
     }
     const after = await this.#turns.enqueue(sent);
-    this.#attend(message.id);
+    this.#attend({ ownId: message.id, hasResponded: sent.isDetached });
     if (sent.isDetached) return accepted();
     return lateAnswer(this.#relay, this.#stream, message.id, { ...this.#viewIn(sent.format), after });
   }
 
   /** This work does not depend on the response, which ends when its tab is closed. */
-  #attend(ownId?: string): void {
+  #attend(attendance?: Attendance): void {
     const { waitUntil = this.#relay.waitUntil, onError } = this.#settings;
-    waitUntil(this.#attendant.attend(ownId).catch(onError));
+    waitUntil(this.#attendant.attend(attendance).catch(onError));
   }
 
   #viewIn(format: ChatFormat): RunView {
