@@ -74,7 +74,7 @@ export interface Action {
 
 /** The answers to the calls of a waiting run. An output is text, or JSON where the tool's protocol wants structure. */
 export interface Answers {
-  outputs: { toolCallId: string; output: unknown }[];
+  outputs: { toolCallId: string; output: unknown; isError?: boolean }[];
   approvals: { toolCallId: string; approve: boolean }[];
 }
 

@@ -113,8 +113,7 @@ export class World {
   #described() {
     if (this.run.is !== "waiting" || !this.round) return this.run;
     const { tries, gathered } = this.round;
-    const kept = tries ? { tries, isVerifiable: this.run.isVerifiable } : undefined;
-    return { ...this.run, kept, claimedUntil: claimedUntil(gathered) };
+    return { ...this.run, tries, claimedUntil: claimedUntil(gathered) };
   }
 
   #log(log): void {
@@ -242,7 +241,7 @@ export class World {
     if (is === "over" || is === "unnamed") {
       const cancels = this.#pick(undefined, "by-call", "confirmed");
       const expiresAt = this.#pick(undefined, this.now + 600_000, this.now - 600_000);
-      const named = { is: "running", canRecover: this.#flip(), isVerifiable: this.#flip(), cancels, expiresAt };
+      const named = { is: "running", canRecover: this.#flip(), cancels, expiresAt };
       // A response can hold several runs, but one that is being cancelled is hung up on.
       if (is === "unnamed") this.run = named;
       else if (this.state.is !== "cancelling") this.#begin(named);

@@ -89,6 +89,18 @@ describe("a run's life cycle", () => {
     expect(new Set(drawn.join(" --> ").split(" --> "))).toEqual(new Set(Object.keys(PHASES)));
   });
 
+  it.each([
+    [{ is: "refused", failure: { code: "", message: "" }, deadline: 0 }, { type: "due" }],
+    [
+      { is: "answering", round: 1, deadline: 0 },
+      { type: "refused", sender: "sdk", failure: { code: "", message: "" } },
+    ],
+  ])("fails a run of the proxy in %j without touching it upstream, where its caller may go on", (state, what) => {
+    const run = { is: "waiting", round: 1, canRecover: false, cancels: "by-call" };
+    const { events, effects } = next(state, { ...what, run, now: 0 });
+    expect([events.at(-1).log, effects.filter((effect) => effect !== "hang-up")]).toEqual(["fail", []]);
+  });
+
   it("waits longer after each response that brings nothing new, and gives up after seven", () => {
     const world = new World(next, randomFrom(1));
     Object.assign(world, { state: { is: "streaming", failures: 0 }, run: { is: "running", canRecover: true } });

@@ -1,4 +1,4 @@
-import { attempt } from "../../base/errors.ts";
+import { attempt, type Problem } from "../../base/errors.ts";
 import { backoff, earliest, sleep, WATCHDOG_MS } from "../../base/time.ts";
 import type { RawFrame } from "../../events/types.ts";
 import { keptEntries } from "../log/kept.ts";
@@ -85,10 +85,7 @@ export class FeedReader implements Source {
       let askedMs = 0;
       if ("problem" in outcome) {
         const { problem } = outcome;
-        if (!isOutageTold) {
-          log.record((out) => out.report(problem.code, `${publicly(problem)} The relay keeps trying.`));
-          log.noteFailure(problem);
-        }
+        if (!isOutageTold) this.#tellOutage(problem);
         isOutageTold = true;
         askedMs = askedWaitMs(problem);
         failures++;
@@ -101,6 +98,11 @@ export class FeedReader implements Source {
       } else return this.#happen({ type: "ended" });
       await sleep(Math.max(askedMs, this.#retryMs, failures && backoff(failures, this.#retryMs, 30_000)), signal);
     }
+  }
+
+  #tellOutage(problem: Problem): void {
+    this.#log.record((out) => out.report(problem.code, `${publicly(problem)} The relay keeps trying.`));
+    this.#log.noteFailure(problem);
   }
 
   #call(): Call {

@@ -11,7 +11,6 @@ import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
 import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
 import type { IngestCall } from "./calls.ts";
 import { type CommandBody, type CommandCall, type CommandResult, onceOf, parseAnswers } from "./command-calls.ts";
-import type { RelayEnv } from "./env.ts";
 import type { WriteSide } from "./write-side.ts";
 
 export type { CommandBody, CommandCall, CommandResult };
@@ -68,7 +67,7 @@ async function commandIn(call: CommandCall, body: CommandBody): Promise<Command>
 export class HubCommands {
   readonly #host: CommandHost;
 
-  constructor(host: CommandHost, _env?: RelayEnv) {
+  constructor(host: CommandHost) {
     this.#host = host;
   }
 

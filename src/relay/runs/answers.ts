@@ -7,12 +7,7 @@ import { quote } from "../../base/text.ts";
 import { needsApproval } from "../../events/tool-calls.ts";
 import type { Action, Answers, ToolCall } from "../../events/types.ts";
 
-export interface KeptOutput {
-  toolCallId: string;
-  output: unknown;
-  isError?: boolean;
-  isShared: boolean;
-}
+export type KeptOutput = Answers["outputs"][number] & { isShared: boolean };
 
 /** What has been said about a round so far. It is stored until the upstream has taken the answers. */
 export interface Gathered {
@@ -127,6 +122,6 @@ export function withDecision(call: ToolCall, { asked, approvals }: Gathered): To
 
 /** The answers as the upstream gets them. */
 export const answersForUpstream = ({ outputs, approvals, asked }: Gathered): Answers => ({
-  outputs: outputs.map(({ toolCallId, output }) => ({ toolCallId, output })),
+  outputs: outputs.map(({ toolCallId, output, isError }) => ({ toolCallId, output, isError })),
   approvals: approvals.filter(({ toolCallId }) => !asked.includes(toolCallId)),
 });

@@ -18,6 +18,7 @@ import {
   isFree,
   isOwed,
   kept,
+  leftToCaller,
   read,
   rest,
   retry,
@@ -36,13 +37,10 @@ export function next(state: RunState, what: Happening): Step {
     case "check-free":
       return checkFree(state, what);
     case "start":
-      return isFree(state) ? start(state, what) : busy(state);
     case "answer":
-      return isFree(state) ? answer(state, what) : busy(state);
     case "ingest":
-      return isFree(state) ? ingest(state, what) : busy(state);
     case "fail":
-      return isFree(state) ? failUnsent(state, what) : busy(state);
+      return isFree(state) ? begin(state, what) : busy(state);
     case "cancel":
       return what.canWait && isUnnamed(state, what.run) ? { state, verdict: "hold" } : cancel(state, what);
     case "delete":
@@ -68,8 +66,7 @@ function onNews(state: RunState, what: Happening): Step {
     case "retrying":
       return what.type === "due" ? resend(what) : { state };
     case "refused":
-      if (what.type === "due") return after(answersOf(state.answered), givenUp(state.failure));
-      return what.type === "bypassed" ? bypassed(what) : { state };
+      return refused(state, what);
     case "streaming":
     case "ingesting":
       return reading(state, what);
@@ -98,6 +95,12 @@ function checkFree(state: RunState, what: On<"check-free">): Step {
   if (isClosing && state.is === "streaming") return hangUp(rest(what));
   if (!what.interrupts) return busy(state);
   return { ...cancel(state, { ...what, type: "cancel", reason: "interrupted" }), verdict: "again" };
+}
+
+function begin(state: RunState, what: On<"start" | "answer" | "ingest" | "fail">): Step {
+  if (what.type === "start") return start(state, what);
+  if (what.type === "answer") return answer(state, what);
+  return what.type === "ingest" ? ingest(state, what) : failUnsent(state, what);
 }
 
 function start(state: RunState, { now, run, isCertain, isRetry, interrupts, message }: On<"start">): Step {
@@ -208,6 +211,11 @@ function awaitRetry({ now, failure, waitMs, answered }: On<"refused">): Step {
   // Outputs that are not shown need not be stored.
   const shown = answered && { ...answered, answers: { outputs: [], approvals: answered.answers.approvals } };
   return { state: { is: "refused", failure, answered: shown, deadline } };
+}
+
+function refused(state: In<"refused">, what: Happening): Step {
+  if (what.type === "due") return after(answersOf(state.answered), leftToCaller(state.failure));
+  return what.type === "bypassed" ? bypassed(what) : { state };
 }
 
 const resend = ({ now, run }: Happening): Step => ({

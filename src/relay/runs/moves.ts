@@ -19,12 +19,12 @@ export function follow(plan: Plan): Step {
   return "cause" in plan ? failed(cut(plan.cause)) : expired();
 }
 
-/** The upstream owes nothing. If it waits for answers that the relay has, those go again only if they surely got lost. */
+/** The upstream owes nothing. If it still waits for answers that the relay has sent, they never arrived. */
 export function rest(what: Happening): Step {
   const { run, now } = what;
   if (run.is !== "waiting") return { state: IDLE };
-  if (!run.kept) return { state: { is: "waiting", deadline: expiryOf(run, now) } };
-  return (run.kept.isVerifiable && retry(what, 0)) || givenUp(cut(UNTAKEN));
+  if (!run.tries) return { state: { is: "waiting", deadline: expiryOf(run, now) } };
+  return retry(what, 0) ?? givenUp(cut(UNTAKEN));
 }
 
 /** Sends the kept answers again after a while, if a try is left. */
@@ -52,7 +52,8 @@ export function checked({ round, otherwise }: In<"checking">, what: Happening): 
     return hangUp(isToCancel ? cancelled() : settle(what, "The run went on unseen."));
   }
   if (run.round === round && otherwise === "expire") return hangUp(expired("no_tool_outputs"));
-  if (run.round === round && typeof otherwise === "object") return hangUp(givenUp(otherwise));
+  if (run.round === round && typeof otherwise === "object")
+    return hangUp(run.tries ? givenUp(otherwise) : leftToCaller(otherwise));
   const deadline = expiryOf(run, what.now);
   return hangUp({
     state: { is: "waiting", deadline, ...(otherwise === "refuse-cancel" && { hasRefusedCancel: true }) },
@@ -68,6 +69,8 @@ const ended = (entry: ToLog, ...effects: Effect[]): Step => ({ state: IDLE, even
 export const failed = (failure: Failure): Step => ended({ log: "fail", failure }, "close-calls");
 /** Fails a run that the upstream still takes to be waiting. */
 export const givenUp = (failure: Failure): Step => ended({ log: "fail", failure }, "tell-to-cancel");
+/** Fails a run on the stream only. A caller of the proxy may yet go on with it upstream. */
+export const leftToCaller = (failure: Failure): Step => ended({ log: "fail", failure });
 export const cancelled = (reason?: string): Step => ended({ log: "end", status: "cancelled", reason });
 export const expired = (reason?: string): Step => ended({ log: "end", status: "expired", reason });
 
@@ -83,7 +86,7 @@ export const canRecover = (run: Run): boolean => "canRecover" in run && run.canR
 export const roundOf = (run: Run): number | undefined => (run.is === "waiting" ? run.round : undefined);
 export const answeredIn = (state: RunState): number | undefined =>
   state.is === "streaming" ? state.answered : undefined;
-const triesOf = (run: Run): number => (run.is === "waiting" ? (run.kept?.tries ?? 0) : 0);
+const triesOf = (run: Run): number => (run.is === "waiting" ? (run.tries ?? 0) : 0);
 
 /** Whether the upstream still owes events. A run that was just answered looks as if it waited, until it moves. */
 export const isOwed = (run: Run, answered?: number): boolean =>

@@ -50,9 +50,13 @@ export function describeRun(log: RunLog, upstreamRun: UpstreamRun | undefined): 
   const waits = upstreamRun?.response?.waiting || open.every((run) => run.status === "requires_action");
   if (!waits) return { is: "running", ...capabilities };
   const { round = 0, waiting } = log.notes;
-  // A poll of a response says nothing of the request that follows it. One of a run that the upstream keeps does.
-  const kept = waiting?.tries ? { tries: waiting.tries, isVerifiable: !upstreamRun?.response } : undefined;
-  return { is: "waiting", round, claimedUntil: waiting && claimedUntil(waiting.gathered), kept, ...capabilities };
+  return {
+    is: "waiting",
+    round,
+    claimedUntil: waiting && claimedUntil(waiting.gathered),
+    tries: waiting?.tries,
+    ...capabilities,
+  };
 }
 
 /** Turns what the life cycle wants logged into events and notes. */

@@ -34,7 +34,6 @@ export interface StartRequest extends Origin {
 }
 
 export interface SubmittedAnswers extends Answers {
-  outputs: { toolCallId: string; output: unknown; isError?: boolean }[];
   share?: boolean;
   round?: string;
   ask?: string[];

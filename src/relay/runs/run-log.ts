@@ -328,8 +328,10 @@ export class RunLog implements FrameSink {
     const options = { dialect, memory, interleaved: this.#interleaved };
     const normalizer = createNormalizer((draft, opensRun) => this.#note(draft, opensRun), options);
     if (openAfter === undefined) return normalizer;
-    for (const { id, threadId, ...data } of this.isWhole ? [] : open) {
-      normalizer.runs.observe({ kind: "run.in_progress", runId: id, threadId, data });
+    if (!this.isWhole) {
+      for (const { id, threadId, ...data } of open) {
+        normalizer.runs.observe({ kind: "run.in_progress", runId: id, threadId, data });
+      }
     }
     const response = this.#interleaved ? undefined : normalizer.responses.at(-1);
     for (const entry of keptEntries(this.writer.log, openAfter)) {

@@ -53,15 +53,11 @@ export type Run =
   | { is: "over" }
   | { is: "unnamed" }
   | ({ is: "running" } & Capabilities)
-  | ({ is: "waiting"; round: number; claimedUntil?: number; kept?: KeptAnswers } & Capabilities);
-
-/** The relay has all the answers to the round, and it is up to the relay to get them to the upstream. */
-export interface KeptAnswers {
-  /** How often they have been sent. */
-  tries: number;
-  /** Whether a poll that finds the run waiting proves that they have not arrived. */
-  isVerifiable: boolean;
-}
+  /**
+   * `claimedUntil`: a backend is running a tool. `tries`: the relay has all the answers, has sent them so many times,
+   * and has to get them to the upstream.
+   */
+  | ({ is: "waiting"; round: number; claimedUntil?: number; tries?: number } & Capabilities);
 
 /** What the relay can do about a run upstream. */
 export interface Capabilities {
