@@ -345,3 +345,18 @@ describe("a turn in storage format 1", () => {
     }
   });
 });
+
+it("remembers no more after 40 tool rounds than after 4", () => {
+  const callsAfter = (rounds) => {
+    let relay = pipeline();
+    for (let round = 0; round < rounds; round++) {
+      relay = answering(
+        relay.respond(ALL_TURNS["chat-completions"]({ id: `r${round}`, calls: [call] })),
+        { outputs },
+        false,
+      );
+    }
+    return relay.normalizer.memory.turns.map(({ calls, earlierCalls }) => [calls.length, earlierCalls.length]);
+  };
+  expect(callsAfter(40)).toEqual(callsAfter(4));
+});

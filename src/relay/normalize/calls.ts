@@ -206,9 +206,10 @@ export class Calls {
     }
     this.#steps.closeAll((step) => !this.#steps.hasCall(step, (slot) => slot.running === true));
     for (const step of response.steps) step.lane = EARLIER_CHOICE;
-    const unfinished = [...(response.earlierCalls ?? []), ...response.calls].filter(
-      (slot) => slot.running || !slot.hasOutput,
-    );
+    // The output of a call that the caller answered comes in the next response or never, so a long run's state stays small.
+    const older = (response.earlierCalls ?? []).filter((slot) => slot.running || !slot.waited);
+    const latest = response.calls.map((slot) => ({ ...slot, waited: slot.waits || undefined }));
+    const unfinished = [...older, ...latest].filter((slot) => slot.running || !slot.hasOutput);
     response.earlierCalls = unfinished.slice(-MOST_EARLIER_CALLS).map((slot) => ({ ...slot, key: "", waits: false }));
     response.calls = [];
   }

@@ -14,6 +14,8 @@ export interface FrameSink {
   skip(name: string): void;
   /** A line seems to hold data, but SSE does not count it as such, and so it gave no event. */
   stray(): void;
+  /** Tells the key holder of a fault in the framing that cost no event. */
+  warn?(message: string): void;
   /** An id that came without an event, or with one that was skipped. */
   id?(id: string): void;
   retry?(milliseconds: number): void;
@@ -21,6 +23,9 @@ export interface FrameSink {
 
 const HEAD_CHARS = 512;
 const BARE_ERROR_CHARS = 64 * KiB;
+const MANY_GLUED = 5;
+const GLUED =
+  "Many events came without a blank line between them, so they could not be read until the last had arrived. Put a blank line after each event.";
 const STRAY_DATA = /^(?!(id|event|retry|data)?:).*([Dd]ata:|DATA:|\{)/m;
 
 /** Whether the data of an event that lacks its blank line has come whole. */
@@ -144,8 +149,13 @@ export class FrameReader {
   }
 
   #deliver(message: EventSourceMessage): void {
-    if (isGlued(message.data)) for (const event of unglue(this.#block)) this.#deliverOne(event);
-    else this.#deliverOne(message);
+    if (!isGlued(message.data)) {
+      this.#deliverOne(message);
+      return;
+    }
+    const events = unglue(this.#block);
+    if (events.length >= MANY_GLUED) this.#sink.warn?.(GLUED);
+    for (const event of events) this.#deliverOne(event);
   }
 
   #deliverOne({ event, data, id }: EventSourceMessage): void {

@@ -70,6 +70,8 @@ export interface CallSlot {
   type: string;
   /** The caller, not the upstream, has to answer it. */
   waits: boolean;
+  /** It waited in an earlier response. */
+  waited?: true;
   /** The upstream has more to say about it, so the next step does not close its step. */
   running?: boolean;
   hasOutput?: boolean;
