@@ -13,7 +13,14 @@ import { API_KEY, startRelay } from "../support/relay.ts";
 import { runScript, snippet } from "../support/snippets.ts";
 import { startUpstream } from "../support/upstream.ts";
 
-const CONFIGS = ["azure-config", "responses-config", "anthropic-config", "gemini-config", "backends-config"];
+const CONFIGS = [
+  "foundry-config",
+  "azure-config",
+  "responses-config",
+  "anthropic-config",
+  "gemini-config",
+  "backends-config",
+];
 const SECRETS = ["AZURE_OPENAI_KEY", "OPENAI_API_KEY", "ANTHROPIC_API_KEY", "GEMINI_API_KEY", "BACKEND_TOKEN"];
 
 function varsIn(...names) {
@@ -26,7 +33,7 @@ let relay, azure, provider;
 beforeAll(async () => {
   [azure, provider] = await Promise.all([startStandIn(), startUpstream()]);
   const { UPSTREAMS } = varsIn(...CONFIGS, "feed-config");
-  UPSTREAMS.readme = varsIn("first-upstream").UPSTREAMS.azure;
+  UPSTREAMS.readme = varsIn("first-upstream").UPSTREAMS.foundry;
   const { tenantId, clientId, authority, secret } = azure.upstream.auth;
   for (const upstream of Object.values<any>(UPSTREAMS)) {
     upstream.url = upstream.url.replace("https://", `${provider.url}/hosts/`);
@@ -44,8 +51,10 @@ const PROJECT = "RESOURCE.services.ai.azure.com/api/projects/PROJECT";
 
 it.each([
   ["azure-run", "azure", "azure-agents", `${PROJECT}/threads/runs`, ENTRA],
-  ["run-body", "readme", "azure-agents", `${PROJECT}/threads/runs`, ENTRA],
-  ["responses-run", "foundry", "responses", `${PROJECT}/openai/v1/responses`, ENTRA],
+  ["run-body", "azure", "azure-agents", `${PROJECT}/threads/runs`, ENTRA],
+  ["foundry-run", "foundry", "responses", `${PROJECT}/openai/v1/responses`, ENTRA],
+  ["foundry-run", "readme", "responses", `${PROJECT}/openai/v1/responses`, ENTRA],
+  ["foundry-run", "foundry-hosted", "responses", `${PROJECT}/agents/AGENT/endpoint/protocols/openai/responses`, ENTRA],
   ["responses-run", "openai", "responses", "api.openai.com/v1/responses", bearer("OPENAI_API_KEY")],
   [
     ...["chat-run", "azure-openai", "chat-completions", "RESOURCE.openai.azure.com/openai/v1/chat/completions"],
