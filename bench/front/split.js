@@ -9,7 +9,7 @@ export { Edge, Hub } from "relay";
 
 const CALL = "bench-call";
 
-const isBytes = (value) => value instanceof ReadableStream || value instanceof ArrayBuffer || ArrayBuffer.isView(value);
+const isBytes = (value) => value instanceof ReadableStream || value instanceof Uint8Array;
 
 function remote(url, binding, name) {
   const describe = (call) => encodeURIComponent(JSON.stringify({ binding, name, ...call }));
@@ -32,7 +32,7 @@ async function serveCall(request, env) {
   const { binding, name, method, at, args } = JSON.parse(decodeURIComponent(request.headers.get(CALL)));
   const object = env[binding].getByName(name);
   if (method === "fetch") return object.fetch(request);
-  const given = at < 0 ? await request.json() : args.with(at, await request.arrayBuffer());
+  const given = at < 0 ? await request.json() : args.with(at, await request.bytes());
   return Response.json((await object[method](...given)) ?? null);
 }
 

@@ -64,24 +64,24 @@ it("ends the response when its doorbell has died without a word", async () => {
 
 const RENEW = "retry: 250\n: renew\n";
 
-it("ends an idle response in good order after two minutes, unless its plan gives it more CPU time", async () => {
+it("ends an idle response in good order after 90 s, unless its plan gives it more CPU time", async () => {
   const [free, paid] = [subscriber(), subscriber(undefined, { cpuMs: 30_000 })];
-  await vi.advanceTimersByTimeAsync(119_000);
+  await vi.advanceTimersByTimeAsync(89_000);
   expect(free.seen.ended).toBe(false);
   await vi.advanceTimersByTimeAsync(3_600_000);
-  expect(free.seen).toEqual({ text: ":\n".repeat(8) + RENEW, ended: true });
+  expect(free.seen).toEqual({ text: ":\n".repeat(6) + RENEW, ended: true });
   expect([free.bell.close.mock.calls.length, paid.seen.ended]).toEqual([1, false]);
 });
 
 it("counts rings too, but never ends while events flow", async () => {
   const { readable, writable } = new TransformStream();
   const { hear, seen } = subscriber(async (ticket) => new Response(ticket === "long" ? readable : ticket));
-  for (const ticket of ["a", "b", "c", "d", "long"]) hear(ticket);
+  for (const ticket of ["a", "b", "c", "long"]) hear(ticket);
   const writer = writable.getWriter();
   await vi.advanceTimersByTimeAsync(3_600_000);
   await writer.write(bytes("e"));
-  await expect.poll(() => seen).toEqual({ text: "abcde", ended: false });
+  await expect.poll(() => seen).toEqual({ text: "abce", ended: false });
   await writer.close();
-  await expect.poll(() => seen).toEqual({ text: `abcde${RENEW}`, ended: true });
+  await expect.poll(() => seen).toEqual({ text: `abce${RENEW}`, ended: true });
   expect(vi.getTimerCount()).toBe(0);
 });

@@ -8,8 +8,8 @@ import { toBytes } from "../../base/text.ts";
 import { closeSocket, sendOn } from "../fanout/transports/socket.ts";
 import { HEARTBEAT, HEARTBEAT_MS, SSE_HEADERS } from "../fanout/transports/sse.ts";
 
-/** Milliseconds of CPU. A Worker cannot time itself, so these are upper bounds from local workerd. */
-const COSTS = { opening: 2.5, heartbeat: 0.8, ring: 1.5 } as const;
+/** Milliseconds of CPU. A Worker cannot time itself, so these are estimates from the whole process of local workerd. */
+const COSTS = { opening: 4, heartbeat: 0.8, ring: 1.5 } as const;
 
 /** Tells an EventSource to come back soon, and the relay's client that nothing is wrong. */
 const RENEW = "retry: 250\n: renew\n";
