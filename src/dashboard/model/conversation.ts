@@ -4,7 +4,7 @@
 
 import type { RelayEvent, UserMessage } from "../../client/index.ts";
 import { type Cursor, parseCursor } from "../../events/cursor.ts";
-import { hasRun, reduceTurns, type ShownRun } from "./turns.ts";
+import { hasRun, reduceTurns, type ShownRun } from "./shown-runs.ts";
 import type { ReadRuns } from "./watch.ts";
 
 /** A tab may stay open for days, so the oldest tenth goes when this is reached. */

@@ -1,7 +1,7 @@
 // How each kind of upstream takes a user's message.
 
 import type { Dialect } from "../../events/status.ts";
-import { hasRun, type ShownRun } from "./turns.ts";
+import { hasRun, type ShownRun } from "./shown-runs.ts";
 
 export interface Said {
   role: "user" | "assistant";

@@ -3,7 +3,7 @@ import type { RelayEvent } from "../../../client/index.ts";
 import { RELAY_URL } from "../../model/address.ts";
 import { operator } from "../../model/operator.ts";
 import type { Recording } from "../../model/recording.ts";
-import { hasRun, rowsOf, type ShownRun } from "../../model/turns.ts";
+import { hasRun, rowsOf, type ShownRun } from "../../model/shown-runs.ts";
 import type { Watch } from "../../model/watch.ts";
 import { Alert, Badge, Code, Empty, Panel, SafeLink } from "../../widgets/basics.tsx";
 import { useTask } from "../../widgets/form.tsx";

@@ -1,7 +1,7 @@
 import { useSignal } from "@preact/signals";
 import type { ComponentChildren, VNode } from "preact";
 import type { Citation, ReasoningPart, RelayEvent, TextPart, UserMessage } from "../../../client/index.ts";
-import type { AppEvents, Row, SubagentRows, ToolRow } from "../../model/turns.ts";
+import type { AppEvents, Row, SubagentRows, ToolRow } from "../../model/shown-runs.ts";
 import { Badge, Code, SafeLink } from "../../widgets/basics.tsx";
 import { clipped, words } from "../../widgets/format.ts";
 import { Latest } from "../../widgets/lists.tsx";
