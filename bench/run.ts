@@ -27,22 +27,19 @@ export interface Plan {
   profile: boolean;
 }
 
+interface TableRow {
+  entry: Entry;
+  outcomes: Outcome[];
+}
+
 export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<Result[]> {
-  const rows = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] as Outcome[] }));
+  const rows: TableRow[] = entriesOf(scenario, plan).map((entry) => ({ entry, outcomes: [] }));
   // Bundling would disturb a row that is already running.
   // A bundle that fails does so again in its own row.
   for (const { entry } of rows) await SYSTEMS[entry.system].bundle?.().catch(() => {});
-  const { repeats = [], together }: Scenario = SCENARIOS[scenario];
-  // Taking turns spreads any drift in the machine's speed over all systems.
+  // Going through all rows in each run spreads any drift in the machine's speed over all systems.
   for (let run = 1; run <= plan.runs; run++) {
-    const attempts: Promise<unknown>[] = [];
-    for (const { entry, outcomes } of rows) {
-      const givenUp = !isOurs(entry.system) && outcomes[0]?.problem;
-      if (run > 1 && (givenUp || !repeats.includes(entry.system))) continue;
-      attempts.push(attempt(entry, false).then((outcome) => outcomes.push(outcome)));
-      await (together ? sleep(APART_MS) : attempts.at(-1));
-    }
-    await Promise.all(attempts);
+    await runOnce(run === 1 ? rows : rows.filter(isRepeated), SCENARIOS[scenario]);
   }
   const results: Result[] = [];
   for (const { entry, outcomes } of rows) {
@@ -52,6 +49,21 @@ export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<R
     results.push({ ...entry, ...summarize(outcomes), profile: profiled?.profile, script });
   }
   return results;
+}
+
+async function runOnce(rows: TableRow[], { together }: Scenario): Promise<void> {
+  const attempts: Promise<unknown>[] = [];
+  for (const { entry, outcomes } of rows) {
+    attempts.push(attempt(entry, false).then((outcome) => outcomes.push(outcome)));
+    await (together ? sleep(APART_MS) : attempts.at(-1));
+  }
+  await Promise.all(attempts);
+}
+
+/** A peer that could not keep up is not tried again. */
+function isRepeated({ entry: { scenario, system }, outcomes }: TableRow): boolean {
+  const { repeats = [] }: Scenario = SCENARIOS[scenario];
+  return repeats.includes(system) && (isOurs(system) || !outcomes[0]?.problem);
 }
 
 function entriesOf(scenario: ScenarioName, plan: Plan): Entry[] {

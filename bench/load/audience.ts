@@ -7,12 +7,12 @@ import { clock, microsBetween, stampScanner } from "./stamp.ts";
 const CONNECTING_AT_ONCE = 100;
 
 /** How some subscribers connect, and what they must receive. */
-export interface Seat {
+export interface SubscriberSpec {
   url: string;
   transport: Transport;
   /** The number of the first event to expect. */
   first?: number;
-  /** The notes that this seat's filter leaves out. */
+  /** The notes that this subscriber's filter leaves out. */
   skips?: number[];
   /** Never reads after the response's head. */
   stalled?: boolean;
@@ -52,11 +52,11 @@ export class Audience {
   #readAt = this.#startedAt;
   #lastEventAt = this.#startedAt;
 
-  /** Connects `count` subscribers, who take the seats in turn. */
-  async join(seats: Seat[], count: number): Promise<void> {
+  /** Connects `count` subscribers, going through `specs` again and again. */
+  async join(specs: SubscriberSpec[], count: number): Promise<void> {
     let taken = 0;
     const connectInTurn = async (): Promise<void> => {
-      while (taken < count) await this.#connect(seats[taken++ % seats.length] as Seat);
+      while (taken < count) await this.#connect(specs[taken++ % specs.length] as SubscriberSpec);
     };
     await Promise.all(Array.from({ length: CONNECTING_AT_ONCE }, connectInTurn));
   }
@@ -91,7 +91,7 @@ export class Audience {
     };
   }
 
-  async #connect({ url, transport, first = 0, skips, stalled }: Seat): Promise<void> {
+  async #connect({ url, transport, first = 0, skips, stalled }: SubscriberSpec): Promise<void> {
     const reader: Reader = { next: first, cut: false };
     if (!stalled) this.#readers.push(reader);
     const socket = await subscribe(new URL(url), transport, {

@@ -25,6 +25,16 @@ export function stampScanner(onStamp: (number: number, writtenAt: number) => voi
   let missing = 0;
   let number = 0;
   let time = 0;
+
+  /** Reads as many of a stamp's digits as there are, and gives the place after them. */
+  function readDigits(bytes: Buffer, start: number, end: number): number {
+    let at = start;
+    for (; missing > TIME_DIGITS && at < end; missing--) number = number * 10 + (bytes[at++] as number) - ZERO;
+    for (; missing > 0 && at < end; missing--) time = time * 10 + (bytes[at++] as number) - ZERO;
+    if (missing === 0) onStamp(number, time);
+    return at;
+  }
+
   return (bytes, start, end) => {
     let at = start;
     while (at < end) {
@@ -34,9 +44,7 @@ export function stampScanner(onStamp: (number: number, writtenAt: number) => voi
         missing = NUMBER_DIGITS + TIME_DIGITS;
         number = time = 0;
       }
-      for (; missing > TIME_DIGITS && at < end; missing--) number = number * 10 + (bytes[at++] as number) - ZERO;
-      for (; missing > 0 && at < end; missing--) time = time * 10 + (bytes[at++] as number) - ZERO;
-      if (missing === 0) onStamp(number, time);
+      at = readDigits(bytes, at, end);
     }
   };
 }

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { closing, numbered, wholeRun } from "../events.ts";
 import { startGenerator } from "../load/generator.ts";
 import { type Status, streamId } from "../systems/relay.ts";
-import { seatsAt } from "./fan-out.ts";
+import { subscribersOf } from "./fan-out.ts";
 import { Feed } from "./feed.ts";
 import { type RelayTrial, until } from "./trial.ts";
 
@@ -21,7 +21,7 @@ export const billedRun: RelayTrial = async ({ system, transports }) => {
   const before = await relay.meter();
 
   const feed = new Feed(relay);
-  await audience.call("join", seatsAt(relay, transports, { kinds: "-message.completed" }), BILLED_RUN.readers);
+  await audience.call("join", subscribersOf(relay, transports, { kinds: "-message.completed" }), BILLED_RUN.readers);
   await relay.startRun(0);
   await feed.publish(BILLED_RUN);
   relay.endRun(0, closing("").join(""));

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Seat } from "../load/audience.ts";
+import type { SubscriberSpec } from "../load/audience.ts";
 import { type Generator, startGenerator } from "../load/generator.ts";
 import { FILTERS } from "../mix.ts";
 import { isRelay, type Status } from "../systems/relay.ts";
@@ -25,7 +25,12 @@ export interface Workload extends Flow {
   graceSeconds?: number;
 }
 
-export const seatsAt = (server: Server, transports: Transports, query?: Record<string, string>, streams = 1): Seat[] =>
+export const subscribersOf = (
+  server: Server,
+  transports: Transports,
+  query?: Record<string, string>,
+  streams = 1,
+): SubscriberSpec[] =>
   transportsOf(transports).flatMap((transport) =>
     Array.from({ length: streams }, (_, stream) => ({ transport, url: server.url(transport, stream, query) })),
   );
@@ -43,7 +48,7 @@ export function fanOut(workload: Workload): Trial {
     });
     const relay = isRelay(server) ? server : undefined;
     const feed = new Feed(server, streams);
-    if (!server.hasRead) await seat(audience, server, transports, workload);
+    if (!server.hasRead) await connect(audience, server, transports, workload);
     // Events outside the count prove that every subscriber is live.
     await feed.publish(warmUp);
     await feed.delivered(audience);
@@ -72,13 +77,13 @@ export function fanOut(workload: Workload): Trial {
   };
 }
 
-async function seat(audience: Generator, server: Server, transports: Transports, workload: Workload): Promise<void> {
+async function connect(audience: Generator, server: Server, transports: Transports, workload: Workload): Promise<void> {
   const { streams = 1, query } = workload;
-  const plain = seatsAt(server, transports, query, streams);
+  const plain = subscribersOf(server, transports, query, streams);
   const filtered = FILTERS.flatMap(({ kinds, skips }) =>
-    seatsAt(server, transports, { kinds }).map((seat) => ({ ...seat, skips })),
+    subscribersOf(server, transports, { kinds }).map((spec) => ({ ...spec, skips })),
   );
-  const stalled = plain.map((seat) => ({ ...seat, stalled: true }));
+  const stalled = plain.map((spec) => ({ ...spec, stalled: true }));
   const joined = Promise.all([
     audience.call("join", stalled, workload.stalled ?? 0),
     audience.call("join", workload.filtered ? filtered : plain, streams * workload.readers),

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { startGenerator } from "../load/generator.ts";
-import { measure, seatsAt } from "./fan-out.ts";
+import { measure, subscribersOf } from "./fan-out.ts";
 import { Feed, type Flow } from "./feed.ts";
 import type { RelayTrial } from "./trial.ts";
 
@@ -19,15 +19,15 @@ export function lateJoiners(crowd: Crowd): RelayTrial {
     await using late = startGenerator();
     await using relay = await system.start({ streams: 1, profile });
     const feed = new Feed(relay);
-    const seats = seatsAt(relay, transports);
-    await live.call("join", seats, crowd.readers);
+    const specs = subscribersOf(relay, transports);
+    await live.call("join", specs, crowd.readers);
     await feed.publish({ events: crowd.backlog });
     await feed.delivered(live);
 
     async function catchUp(): Promise<number> {
       await sleep(CROWD_ARRIVES_MS);
       const start = performance.now();
-      await late.call("join", seats, crowd.joiners);
+      await late.call("join", specs, crowd.joiners);
       await feed.delivered(late, { upTo: crowd.backlog });
       return performance.now() - start;
     }

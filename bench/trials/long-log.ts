@@ -1,8 +1,8 @@
 import { OPENING } from "../events.ts";
-import type { Seat } from "../load/audience.ts";
+import type { SubscriberSpec } from "../load/audience.ts";
 import { startGenerator } from "../load/generator.ts";
 import { peakRssMb } from "../usage.ts";
-import { measure, seatsAt } from "./fan-out.ts";
+import { measure, subscribersOf } from "./fan-out.ts";
 import { Feed } from "./feed.ts";
 import { type Figures, medianOf, type RelayTrial } from "./trial.ts";
 
@@ -20,7 +20,7 @@ export function longLog(size: number): RelayTrial {
     await using visitor = startGenerator();
     await using relay = await system.start({ streams: 1, profile, inspector: true });
     const feed = new Feed(relay);
-    const fromStart = seatsAt(relay, transports);
+    const fromStart = subscribersOf(relay, transports);
     await live.call("join", fromStart, 1);
 
     const first = size - OPENING.length - APPENDS.events;
@@ -29,13 +29,13 @@ export function longLog(size: number): RelayTrial {
       await feed.delivered(live);
     }
     const after = (await relay.status()).log.cursor;
-    const nearHead = seatsAt(relay, transports, { after }).map((seat) => ({ ...seat, first }));
+    const nearHead = subscribersOf(relay, transports, { after }).map((spec) => ({ ...spec, first }));
 
     /** The median time from connecting to holding the last event. */
-    const visit = (seats: Seat[], times: number): Promise<number> =>
+    const visit = (specs: SubscriberSpec[], times: number): Promise<number> =>
       medianOf(times, async () => {
         await visitor.call("restart");
-        await visitor.call("join", seats, 1);
+        await visitor.call("join", specs, 1);
         const { elapsedMs } = await feed.delivered(visitor);
         await visitor.call("leave");
         return elapsedMs;

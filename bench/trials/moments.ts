@@ -5,7 +5,7 @@ import { stamp } from "../load/stamp.ts";
 import { isRelay, streamId } from "../systems/relay.ts";
 import { forEachStream } from "../systems/system.ts";
 import type { Agent } from "../systems/upstream.ts";
-import { seatsAt } from "./fan-out.ts";
+import { subscribersOf } from "./fan-out.ts";
 import { Feed } from "./feed.ts";
 import type { Trial } from "./trial.ts";
 
@@ -21,8 +21,8 @@ export const moments: Trial = async ({ system, transports }) => {
   await using server = (await system.start({ streams: 0, metered: true })) as Agent;
   const feed = new Feed(server);
   // The closing events repeat the text, and with it the stamps.
-  const seats = seatsAt(server, transports, { kinds: "-message.completed" }, STREAMS);
-  await audience.call("join", seats, STREAMS * READERS);
+  const specs = subscribersOf(server, transports, { kinds: "-message.completed" }, STREAMS);
+  await audience.call("join", specs, STREAMS * READERS);
 
   /** The median delay of one stamp in each stream. */
   async function delayOf(play: (stream: number, stamped: () => string) => unknown): Promise<number> {

@@ -4,7 +4,7 @@
 
 import type { RelayEvent, UserMessage } from "../../client/index.ts";
 import { type Cursor, parseCursor } from "../../events/cursor.ts";
-import { hasRun, reduceTurns, type ShownRun } from "./shown-runs.ts";
+import { hasRun, reduceRuns, type ShownRun } from "./shown-runs.ts";
 import type { ReadRuns } from "./watch.ts";
 
 /** A tab may stay open for days, so the oldest tenth goes when this is reached. */
@@ -15,16 +15,16 @@ export class Conversation {
   queued: UserMessage[] = [];
   /** Whether the start of the conversation is gone. Undefined if no transcript was read. */
   hasGap: boolean | undefined;
-  #turns: readonly ShownRun[] = [];
+  #runs: readonly ShownRun[] = [];
   #before: string | null = null;
   #loadedThrough: Cursor | undefined;
   #hasContent = false;
   #replayed: readonly ShownRun[] = [];
   #hasUnplaced = false;
 
-  get turns(): readonly ShownRun[] {
+  get runs(): readonly ShownRun[] {
     if (this.#hasUnplaced) this.#placeAppEvents();
-    return this.#turns;
+    return this.#runs;
   }
 
   get hasEarlier(): boolean {
@@ -33,7 +33,7 @@ export class Conversation {
 
   /** The latest thread that a run has named. */
   get threadId(): string | undefined {
-    return this.turns.findLast(({ threadId }) => threadId)?.threadId;
+    return this.runs.findLast(({ threadId }) => threadId)?.threadId;
   }
 
   async load(read: ReadRuns): Promise<void> {
@@ -41,7 +41,7 @@ export class Conversation {
     const { runs, cursor, before, gap, queued = [] } = await read();
     if (this.#hasContent) return;
     this.#hasContent = true;
-    this.#turns = runs;
+    this.#runs = runs;
     this.#before = before;
     this.#loadedThrough = parseCursor(cursor);
     this.hasGap = gap;
@@ -50,8 +50,8 @@ export class Conversation {
 
   async loadEarlier(read: ReadRuns): Promise<void> {
     if (this.#before === null) return;
-    const { runs, before, gap } = await read(this.#before);
-    this.#turns = [...withAppEventsOf(this.#replayed, runs), ...this.turns];
+    const { runs: earlier, before, gap } = await read(this.#before);
+    this.#runs = [...withAppEventsOf(this.#replayed, earlier), ...this.runs];
     this.#before = before;
     this.hasGap ||= gap;
   }
@@ -60,33 +60,33 @@ export class Conversation {
     this.#hasContent = true;
     const loaded = this.#loadedThrough;
     if (loaded && event.seq <= loaded.seq && event.id.startsWith(`${loaded.epoch}-`)) {
-      this.#replayed = trimmed(reduceTurns(this.#replayed, event));
+      this.#replayed = trimmed(reduceRuns(this.#replayed, event));
       this.#hasUnplaced ||= event.kind.startsWith("app.") || event.kind === "run.created";
       return;
     }
     if (event.kind === "user.queued") this.queued = [...this.queued, event.data];
     if (event.kind === "user.message") this.queued = this.queued.filter(({ id }) => id !== event.data.id);
-    const turns = reduceTurns(this.turns, event);
-    const hasGrown = turns.length > this.#turns.length;
-    this.#turns = hasGrown ? trimmed(turns) : turns;
-    if (this.#turns !== turns) this.#before = null;
+    const runs = reduceRuns(this.runs, event);
+    const hasGrown = runs.length > this.#runs.length;
+    this.#runs = hasGrown ? trimmed(runs) : runs;
+    if (this.#runs !== runs) this.#before = null;
   }
 
   #placeAppEvents(): void {
     this.#hasUnplaced = false;
     // App events may be all that a stream has.
-    const turns = this.#turns.length ? this.#turns : this.#replayed.filter((turn) => !hasRun(turn));
-    this.#turns = withAppEventsOf(this.#replayed, turns);
+    const runs = this.#runs.length ? this.#runs : this.#replayed.filter((run) => !hasRun(run));
+    this.#runs = withAppEventsOf(this.#replayed, runs);
   }
 }
 
-const trimmed = (turns: readonly ShownRun[]): readonly ShownRun[] =>
-  turns.length > KEPT_RUNS ? turns.slice(KEPT_RUNS / 10) : turns;
+const trimmed = (runs: readonly ShownRun[]): readonly ShownRun[] =>
+  runs.length > KEPT_RUNS ? runs.slice(KEPT_RUNS / 10) : runs;
 
-function withAppEventsOf(replayed: readonly ShownRun[], turns: readonly ShownRun[]): ShownRun[] {
+function withAppEventsOf(replayed: readonly ShownRun[], runs: readonly ShownRun[]): ShownRun[] {
   const byRun = new Map(replayed.map(({ id, appEvents }) => [id, appEvents]));
-  return turns.map((turn) => {
-    const appEvents = byRun.get(turn.id);
-    return appEvents === turn.appEvents ? turn : { ...turn, appEvents };
+  return runs.map((run) => {
+    const appEvents = byRun.get(run.id);
+    return appEvents === run.appEvents ? run : { ...run, appEvents };
   });
 }

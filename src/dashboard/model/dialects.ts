@@ -164,17 +164,17 @@ export type FormName = keyof typeof DIALECTS;
 export const isDialect = (name: string | undefined): name is FormName => Object.hasOwn(DIALECTS, name ?? "");
 
 /** A conversation's text. Tool calls are left out, since an API refuses one that lacks its result or its signature. */
-export function saidIn(turns: readonly ShownRun[]): Pick<Chat, "history" | "fresh" | "askingRunId"> {
+export function saidIn(runs: readonly ShownRun[]): Pick<Chat, "history" | "fresh" | "askingRunId"> {
   // The message of a run that failed before its first word is usually sent again.
-  const answered = turns.filter((turn) => hasRun(turn) && !(turn.status === "failed" && turn.parts.length === 0));
+  const answered = runs.filter((run) => hasRun(run) && !(run.status === "failed" && run.parts.length === 0));
   const history = answered.flatMap(textOf);
   // Some APIs want the user to speak first.
   const first = history.findIndex(({ role }) => role === "user");
-  const latest = turns.findLast(hasRun);
+  const latest = runs.findLast(hasRun);
   return {
     askingRunId: latest?.action?.interrupts?.some(({ toolCallId }) => !toolCallId) ? latest.id : undefined,
     history: first < 0 ? [] : history.slice(first),
-    fresh: turns.filter((turn) => !hasRun(turn)).flatMap(textOf),
+    fresh: runs.filter((run) => !hasRun(run)).flatMap(textOf),
   };
 }
 

@@ -43,27 +43,27 @@ const KEPT_IN_A_ROW = 200;
 /** As in a transcript, this holds what came before a run, and the next run takes its place. */
 const NO_RUN: ShownRun = { id: "", status: "pending", parts: [] };
 
-export const hasRun = (turn: ShownRun): boolean => turn.status !== NO_RUN.status || turn.id !== NO_RUN.id;
+export const hasRun = (run: ShownRun): boolean => run.status !== NO_RUN.status || run.id !== NO_RUN.id;
 
-export function reduceTurns(turns: readonly ShownRun[], event: RelayEvent): readonly ShownRun[] {
-  if (!event.kind.startsWith("app.")) return reduceTranscript(turns, event);
-  if (turns.length === 0) return [withAppEvent(NO_RUN, event)];
-  // -1, for an event that names no known run, is the last turn.
-  const at = event.runId ? turns.findLastIndex((turn) => turn.id === event.runId) : -1;
-  return turns.with(at, withAppEvent(turns.at(at) ?? NO_RUN, event));
+export function reduceRuns(runs: readonly ShownRun[], event: RelayEvent): readonly ShownRun[] {
+  if (!event.kind.startsWith("app.")) return reduceTranscript(runs, event);
+  if (runs.length === 0) return [withAppEvent(NO_RUN, event)];
+  // -1, for an event that names no known run, is the last run.
+  const at = event.runId ? runs.findLastIndex((run) => run.id === event.runId) : -1;
+  return runs.with(at, withAppEvent(runs.at(at) ?? NO_RUN, event));
 }
 
-function withAppEvent(turn: ShownRun, event: RelayEvent): ShownRun {
-  const { input, parts, appEvents = [] } = turn;
+function withAppEvent(run: ShownRun, event: RelayEvent): ShownRun {
+  const { input, parts, appEvents = [] } = run;
   const after = (parts.at(-1) ?? input?.at(-1))?.id;
   const last = appEvents.at(-1);
   if (!last || last.after !== after) {
-    return { ...turn, appEvents: [...appEvents, { type: "app", id: event.id, after, events: [event] }] };
+    return { ...run, appEvents: [...appEvents, { type: "app", id: event.id, after, events: [event] }] };
   }
-  return { ...turn, appEvents: appEvents.with(-1, { ...last, events: [...last.events, event].slice(-KEPT_IN_A_ROW) }) };
+  return { ...run, appEvents: appEvents.with(-1, { ...last, events: [...last.events, event].slice(-KEPT_IN_A_ROW) }) };
 }
 
-/** What a turn shows above its run's heading and below it, each in the order in which it came. */
+/** What a run shows above its heading and below it, each in the order in which it came. */
 export function rowsOf({ input = [], parts, appEvents = [] }: ShownRun): { before: Row[]; within: Row[] } {
   const unplaced = Map.groupBy(appEvents, ({ after }) => after);
   const take = (id: string | undefined): AppEvents[] => {

@@ -30,6 +30,12 @@ const isOver = ({ status }: { status: string }): boolean => isTerminal(`run.${st
 const statusOf = (kind: string): string =>
   kind === "run.requires_action" || isTerminal(kind) ? phaseOf(kind) : "in_progress";
 
+/** A run that has ended can only start again, as when a recording is played twice. */
+function isNews(kind: string, last: { status: string } | undefined): boolean {
+  if (!last) return true;
+  return isOver(last) ? kind === "run.created" : last.status !== statusOf(kind);
+}
+
 function withoutQuotes({ code, message }: Failure): Failure {
   const [said = ""] = message.slice(0, MOST_CHARS.message).toWellFormed().split(QUOTATION);
   return { code: code.slice(0, MOST_CHARS.name), message: said.length < message.length ? `${said}…` : message };
@@ -56,12 +62,10 @@ export function overviewOf(
       if (!runId || !isRunEvent(event)) return undefined;
       const status = statusOf(kind);
       const last = reported.find((run) => run.runId === runId);
-      const hasEnded = last && isOver(last);
-      if (hasEnded && kind !== "run.created") return undefined;
-      if (last?.status === status) return undefined;
+      if (!isNews(kind, last)) return undefined;
       const { usage, error } = event.data;
       const model = event.data.model?.slice(0, MOST_CHARS.name) ?? last?.model;
-      const times = timer.timesOf(runId) ?? (hasEnded ? undefined : last?.times);
+      const times = timer.timesOf(runId) ?? (kind === "run.created" ? undefined : last?.times);
       const firstTokenMs = times?.firstTokenMs;
       const durationMs = times && isTerminal(kind) ? event.ts - times.startedAt : undefined;
       const others = reported.filter((run) => run !== last && !isOver(run));

@@ -17,12 +17,12 @@ const TITLE_BY_NOTICE = { "relay.gap": "Some events are missing", "relay.error":
 
 export function ConversationPanel({ watch }: { watch: Watch<Recording> }): VNode {
   const { conversation, alerts, notices } = watch.recording;
-  const { turns, queued, hasEarlier, hasGap } = conversation;
+  const { runs, queued, hasEarlier, hasGap } = conversation;
   const loading = useTask();
   const loadEarlier = (): Promise<void> => loading.run(() => watch.update((read) => conversation.loadEarlier(read)));
   const { scroller, jump } = useFollower();
   const signedIn = operator.value;
-  const controls = signedIn && <RunControls stream={watch.stream} operator={signedIn} run={turns.findLast(hasRun)} />;
+  const controls = signedIn && <RunControls stream={watch.stream} operator={signedIn} run={runs.findLast(hasRun)} />;
   return (
     <Panel name="Conversation" aside={controls}>
       <div class="scroller" ref={scroller}>
@@ -34,9 +34,9 @@ export function ConversationPanel({ watch }: { watch: Watch<Recording> }): VNode
           ))}
           {hasGap && !hasEarlier && <Alert tone="warn">The start of this conversation is no longer stored.</Alert>}
           {loading.alert}
-          {turns.length === 0 && <Nothing watch={watch} />}
-          <Latest items={turns} page={10} noun="runs" loadEarlier={hasEarlier ? loadEarlier : undefined}>
-            {(turn) => <Run turn={turn} watch={watch} />}
+          {runs.length === 0 && <Nothing watch={watch} />}
+          <Latest items={runs} page={10} noun="runs" loadEarlier={hasEarlier ? loadEarlier : undefined}>
+            {(run) => <Run run={run} watch={watch} />}
           </Latest>
           {queued.map((message) => (
             <Asked key={message.id} {...message} isQueued />
@@ -51,13 +51,13 @@ export function ConversationPanel({ watch }: { watch: Watch<Recording> }): VNode
   );
 }
 
-function Run({ turn, watch }: { turn: ShownRun; watch: Watch }): VNode {
-  const { id, model, status, action, error, reason } = turn;
-  const { before, within } = rowsOf(turn);
+function Run({ run, watch }: { run: ShownRun; watch: Watch }): VNode {
+  const { id, model, status, action, error, reason } = run;
+  const { before, within } = rowsOf(run);
   return (
     <article class="run">
       <Rows rows={before} noun="messages" />
-      {hasRun(turn) && (
+      {hasRun(run) && (
         <header>
           <code>{id}</code>
           <span>{model}</span>

@@ -13,7 +13,7 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
   const picked = useSignal<string>();
   const draft = useSignal("");
   const sending = useTask();
-  const hasTurns = useComputed(() => watch.recording.conversation.turns.length > 0);
+  const hasRuns = useComputed(() => watch.recording.conversation.runs.length > 0);
   const lastUsed = useComputed(() => watch.upstream?.name);
 
   const { upstreams } = operator;
@@ -32,8 +32,8 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
     const text = draft.value;
     if (!dialect || !text.trim()) return;
     const { stream } = watch;
-    const { turns, threadId } = continues ? watch.recording.conversation : { turns: [], threadId: undefined };
-    const said = saidIn(turns);
+    const { runs, threadId } = continues ? watch.recording.conversation : { runs: [], threadId: undefined };
+    const said = saidIn(runs);
     said.fresh.push({ role: "user", content: text });
     const request = dialect.request({ stream, target: choice.target.trim(), threadId, ...said });
     choose({});
@@ -99,7 +99,7 @@ export function MessageBox({ watch, operator }: { watch: Watch<Recording>; opera
             onInput={(event) => choose({ target: event.currentTarget.value })}
           />
         )}
-        {hasTurns.value && (
+        {hasRuns.value && (
           <Checkbox name="continues" checked>
             With history
           </Checkbox>
