@@ -1,7 +1,7 @@
 // `connectChat` without a browser: pages of a conversation, and posts that go wrong.
 
 import { Chat } from "@ai-sdk/react";
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { connectChat } from "../../src/client/index.ts";
 import { createChat, createRelay } from "../../src/server/index.ts";
 import { range } from "../support/events.ts";
@@ -158,4 +158,52 @@ it("renews a short token without showing that it reconnects", async () => {
   await connect().sendMessage({ text: "late" });
   await shows(chat, "late");
   expect(flags).not.toContain(true);
+});
+
+/** Serves each request as a Worker does. `cutOff` stops the work of all whose responses have ended. */
+function workerLike(options) {
+  const ended = new Set();
+  async function fetch(url, init) {
+    const life = new AbortController();
+    const whileAlive = (address, given) =>
+      globalThis
+        .fetch(address, { ...given, signal: AbortSignal.any([life.signal, given.signal ?? life.signal]) })
+        .catch((error) => (life.signal.aborted ? new Promise(() => {}) : Promise.reject(error)));
+    const relay = createRelay({ url: worker.url, key: API_KEY, fetch: whileAlive });
+    const response = await createChat(relay, options).fetch(new Request(url, init));
+    const end = () => void ended.add(life);
+    if (!response.body) end();
+    return new Response(response.body?.pipeThrough(new TransformStream({ flush: end, cancel: end })), response);
+  }
+  function cutOff() {
+    for (const life of ended) life.abort();
+  }
+  return { fetch, cutOff };
+}
+
+it("gets a queued message started and its late tool run, though the requests that took it are stopped", async () => {
+  const pauses = [Promise.withResolvers(), Promise.withResolvers()];
+  const { path } = upstream.scene(async (_seen, reply, count) => {
+    const calls = count === 2 ? [{ id: "call_1", name: "look", arguments: "{}" }] : [];
+    const frames = chatTurn({ id: `c${count}`, say: [`Part ${count}.`], calls });
+    await reply.write(frames.slice(0, 2).join(""));
+    await pauses[count - 1]?.promise;
+    await reply.sse(frames.slice(2).join(""));
+  });
+  const [id, look] = [crypto.randomUUID(), vi.fn(() => "Seen.")];
+  const run = ({ messages }) => ({ upstream: "mock", path, body: { messages } });
+  const { fetch, cutOff } = workerLike({ user: () => id, run, tools: { look } });
+  const chat = connectChat(Chat, { id, api: API, fetch });
+  onTestFinished(() => chat.dispose());
+
+  void chat.sendMessage({ text: "first" });
+  await expect.poll(() => textsIn(chat).at(-1)).toBe("Part 1.");
+  await chat.sendMessage({ text: "second" });
+  cutOff();
+  pauses[0].resolve();
+  await expect.poll(() => [chat.status, textsIn(chat).at(-1)]).toEqual(["streaming", "Part 2."]);
+  cutOff();
+  pauses[1].resolve();
+  await expect.poll(() => textsIn(chat)).toEqual(["first", "Part 1.", "second", "Part 2.Part 3."]);
+  expect(look).toHaveBeenCalledOnce();
 });
