@@ -70,10 +70,10 @@ async function recover(api: SessionApi, open: OpenRun, { session, signal }: Reco
 
 /** The connection outlives `signal`, which only ends the wait for it. */
 async function connect(api: SessionApi, upstream: Upstream, url: URL, signal: AbortSignal): Promise<SessionConnection> {
-  signal.throwIfAborted();
   const controller = new AbortController();
   const giveUp = (): void => controller.abort();
   signal.addEventListener("abort", giveUp);
+  if (signal.aborted) giveUp();
   try {
     const body = await upstream.stream(api.streamCall(url, upstream), controller.signal);
     const { secrets, silenceMs: holdMs } = upstream;

@@ -7,10 +7,11 @@ import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { sumUsage } from "../../normalize/shapes.ts";
 import { callIdIn, forgetFinishedCalls, moveOn, readAnswer, readResult, startCall, waitIfReady } from "./calls.ts";
 import { conceal } from "./conceal.ts";
-import { abandonPreviews, breakPreviews, extendPreview, readMessage, startPreview } from "./messages.ts";
+import { abandonPreviews, extendPreview, readMessage, startPreview } from "./messages.ts";
 import { INPUT_POSTED, turnOf } from "./state.ts";
 import {
   currentTurn,
+  endResponse,
   fail,
   isOld,
   openPosted,
@@ -78,26 +79,25 @@ export const decoder: Decoder = {
 
   conceal: ({ payload }) => conceal(payload),
 
-  end(out) {
-    const builder = currentTurn(out);
-    if (builder) breakPreviews(builder);
-  },
+  end: endResponse,
 
   canRecover: (run, out) => out.responses.some((response) => response.runId === run.id && turnOf(response).isPosted),
 };
 
 function readEvent(type: string, frame: Frame, out: DecodeContext): void {
-  const [status, work] = [lookup(STATUS, type), lookup(WORK, type)];
-  const read = status ?? work ?? lookup(PROGRESS, type);
-  const event = read && !type.includes("tool_") ? frame.body : withExactIntegers(frame).body;
+  const event = type.includes("tool_") ? withExactIntegers(frame).body : frame.body;
+  const [status, work, progress] = [lookup(STATUS, type), lookup(WORK, type), lookup(PROGRESS, type)];
   // A stream can begin in the middle of a turn, but work that comes after a turn's end is late.
   const mayBegin = startsTurn(event) || (work && !out.hasFinished());
   const builder = currentTurn(out) ?? (mayBegin ? openTurn(event, out) : undefined);
+  const isKnown = status || progress || (work && builder) || DROPPED.test(type);
   if (type === "session.error") readError(obj(conceal(event)), builder, out);
-  else if (read ? work && !builder : !DROPPED.test(type)) passOnPart(type, conceal(event), out);
-  if (!read || !builder || (!status && turnOf(builder.response).awaits)) return;
+  else if (!isKnown) passOnPart(type, conceal(withExactIntegers(frame).body), out);
+  if (!builder) return;
+  status?.(event, builder);
+  if (turnOf(builder.response).awaits) return;
   if (work) moveOn(builder);
-  read(event, builder);
+  (work ?? progress)?.(event, builder);
 }
 
 function endModelRequest({ model_usage: usage }: Json, builder: RunBuilder): void {

@@ -10,7 +10,7 @@ import type { Ending } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { hasRead, isRepeat } from "../session.ts";
 import { isAnswered, moveOn, readIdleList } from "./calls.ts";
-import { abandonPreviews } from "./messages.ts";
+import { abandonPreviews, breakPreviews } from "./messages.ts";
 import { turnOf } from "./state.ts";
 
 export type SessionEventReader = (event: Json, builder: RunBuilder) => void;
@@ -47,6 +47,7 @@ export function currentTurn(out: DecodeContext): RunBuilder | undefined {
   return response && response.dialect === out.dialect ? builderOf(out, response) : undefined;
 }
 
+/** The turn that has ended last in the current response. */
 const lastFinished = new WeakMap<DecodeContext, RunBuilder>();
 
 /** Whether this event was read before, by the current turn or by one that has just ended. */
@@ -54,7 +55,7 @@ export function isOld(event: Json, out: DecodeContext): boolean {
   const eventId = id(event.id);
   if (!eventId || isQueued(event)) return false;
   const finished = lastFinished.get(out);
-  if (finished && out.hasFinished(finished.response.runId) && hasRead(finished, eventId)) return true;
+  if (finished && hasRead(finished, eventId)) return true;
   const builder = currentTurn(out);
   if (!builder) return false;
   if (isRepeat(builder, eventId)) return true;
@@ -62,7 +63,14 @@ export function isOld(event: Json, out: DecodeContext): boolean {
   return false;
 }
 
+export function endResponse(out: DecodeContext): void {
+  lastFinished.delete(out);
+  const builder = currentTurn(out);
+  if (builder) breakPreviews(builder);
+}
+
 export function openPosted({ session_id: session, event_id: input }: Json, out: DecodeContext): void {
+  lastFinished.delete(out);
   const own = (): Json => ({ isPosted: true, inputId: id(input), awaits: "start" });
   openResponse(out, { responseId: id(input), threadId: id(session), follows: () => false, own });
 }
