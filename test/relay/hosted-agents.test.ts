@@ -54,7 +54,8 @@ const endingsOf = (events) => endsOf(events).map(({ kind }) => kind.slice(4));
 
 const DISTURBANCES = {
   "a cut": (service) => service.cut(),
-  "a SIGKILL": () => relay.restart(),
+  // A request wakes the Hub sooner than its alarm would.
+  "a SIGKILL": (_service, stream) => relay.restart().then(stream.status),
 };
 
 describe("Claude Managed Agents", () => {
@@ -143,14 +144,14 @@ describe("Claude Managed Agents", () => {
 
   it.each(Object.keys(DISTURBANCES))("gives the text whole and once after %s in mid-answer", async (name) => {
     const [first, second] = [gate(), gate()];
-    const { start, says, service, stored, streams, closes } = await session(async ({ say }) => {
+    const { start, says, service, stream, stored, streams, closes } = await session(async ({ say }) => {
       await say("One. ");
       await say("Two ", first, "and ", "a half. ");
       await say("Three ", second, "and ", "out.");
     });
     await start();
     await says("One. Two ");
-    await DISTURBANCES[name](service);
+    await DISTURBANCES[name](service, stream);
     first.open();
     await expect.poll(() => streams().length).toBe(2);
     second.open();
@@ -378,10 +379,10 @@ describe("Gemini Interactions", () => {
     ["a SIGKILL", "is replayed", {}, { stream: "true" }],
   ])("gives the text whole and once after %s, where a background run %s", async (name, _how, options, query) => {
     const pause = gate();
-    const { start, says, service, stored, requests } = await interactions(halting(pause), options);
+    const { start, says, service, stream, stored, requests } = await interactions(halting(pause), options);
     await start();
     await says("One two ");
-    await DISTURBANCES[name](service);
+    await DISTURBANCES[name](service, stream);
     await expect.poll(() => requests[1]?.query).toEqual(query);
     pause.open();
     const events = await stored();
