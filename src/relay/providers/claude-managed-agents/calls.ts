@@ -143,10 +143,3 @@ function wait(builder: RunBuilder, interrupts?: Interrupt[]): void {
   builder.finish({ remembered: true, interrupts });
   reportDone(out);
 }
-
-/** The model has read the results so far. Their calls are forgotten, so that a long turn's state stays small. */
-export function forgetFinishedCalls({ response, steps }: RunBuilder): void {
-  steps.closeChoice(0);
-  const open = new Set(response.steps.map(({ stepId }) => stepId));
-  response.calls = response.calls.filter((slot) => slot.waits || slot.running || open.has(slot.stepId));
-}

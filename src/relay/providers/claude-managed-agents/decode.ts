@@ -5,7 +5,7 @@ import { type DecodeContext, type Decoder, type Frame, withExactIntegers } from 
 import { passOnPart, plain, reportError } from "../../normalize/plain.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { sumUsage } from "../../normalize/shapes.ts";
-import { callIdIn, forgetFinishedCalls, moveOn, readAnswer, readResult, startCall, waitIfReady } from "./calls.ts";
+import { callIdIn, moveOn, readAnswer, readResult, startCall, waitIfReady } from "./calls.ts";
 import { conceal } from "./conceal.ts";
 import { abandonPreviews, extendPreview, readMessage, startPreview } from "./messages.ts";
 import { INPUT_POSTED, turnOf } from "./state.ts";
@@ -25,7 +25,7 @@ import {
 const WORK: Record<string, SessionEventReader> = {
   "span.model_request_start"(_event, builder) {
     turnOf(builder.response).isWriting = true;
-    forgetFinishedCalls(builder);
+    builder.calls.forgetFinished(0);
   },
   event_start: startPreview,
   "agent.message": readMessage,

@@ -10,6 +10,8 @@ interface InteractionState {
   isUnstored?: boolean;
   /** The sandbox of an agent, which a tool round has to name to stay in it. */
   environmentId?: string;
+  /** By the key of each open step that holds a result: the id of its call, which its deltas do not name. */
+  callOfResult?: Record<string, string | undefined>;
   /** As of the latest `interaction.status_update`. */
   status?: string;
   /** The last error that its stream has reported, which may or may not have been its end. */

@@ -8,6 +8,7 @@ import { passOnPart, reportError, warnOfUnplaced } from "../../normalize/plain.t
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, defined, failedIf, fileAt, readDetails } from "../../normalize/shapes.ts";
 import type { StepPosition } from "./position.ts";
+import { interactionOf } from "./state.ts";
 
 type StepPartReader = (part: Json, step: StepPosition, builder: RunBuilder) => void;
 
@@ -42,9 +43,8 @@ export function startStep(content: Json, step: StepPosition, builder: RunBuilder
   } else if (type === "thought") for (const part of list(content.summary)) readSummary(part, step, builder);
   else if (isCall(type)) startCall(content, step, builder);
   else if (isResult(type)) {
-    // The deltas of a result do not name their call, so the call takes this step's key.
-    const slot = builder.calls.withId(id(content.call_id));
-    if (slot) slot.key = step.key;
+    const interaction = interactionOf(builder.response);
+    interaction.callOfResult = { ...interaction.callOfResult, [step.key]: id(content.call_id) };
     readResult(content, step, builder);
   } else passOnUnread("step", content, builder);
 }
@@ -57,7 +57,8 @@ export function extendStep(part: Json, step: StepPosition, builder: RunBuilder):
   else passOnUnread("delta", part, builder);
 }
 
-export function stopStep({ key }: StepPosition, { calls, messages }: RunBuilder): void {
+export function stopStep({ key }: StepPosition, { calls, messages, response }: RunBuilder): void {
+  delete interactionOf(response).callOfResult?.[key];
   messages.release(key);
   const slot = calls.withKey(key);
   if (slot?.waits) calls.endArguments(slot);
@@ -120,6 +121,7 @@ function startCall(content: Json, { key }: StepPosition, { calls }: RunBuilder):
     calls.complete(known, call);
     return;
   }
+  calls.forgetFinished(0);
   const type = tool === "mcp_server_tool" ? "mcp" : tool;
   // An agent may answer its own functions, so whether one waits shows only at the end.
   const slot = calls.start(0, key, { ...call, type, name: call.name ?? (isFunction ? undefined : tool) }, isFunction);
@@ -127,7 +129,7 @@ function startCall(content: Json, { key }: StepPosition, { calls }: RunBuilder):
 }
 
 function readResult({ type, result, is_error: isError }: Json, step: StepPosition, builder: RunBuilder): void {
-  const slot = builder.calls.withKey(step.key);
+  const slot = builder.calls.withId(interactionOf(builder.response).callOfResult?.[step.key]);
   const isRepeat = result !== undefined && step.newItems([result]).length === 0;
   if (!slot || isRepeat) return;
   // A search among tools answers with their definitions.
