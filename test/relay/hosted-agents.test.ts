@@ -201,17 +201,21 @@ describe("Claude Managed Agents", () => {
     expect(callsOf(transcriptOf(events)[0])[0].output).toBeUndefined();
   });
 
-  it("waits again when the answers are lost on their way", async () => {
-    const { start, waits, answer, service, stream, stored } = await session(withWeather());
+  it.each([
+    ["are lost on their way", (reply) => reply.cut()],
+    ["meet a 429", (reply) => reply.json(429, { type: "error", error: { message: "Slow down" } })],
+  ])("sends the answers again when they %s", async (_name, refuse) => {
+    const { start, waits, answer, service, stored, closes } = await session(withWeather());
     await start();
     const [call] = await waits();
-    service.intercept = (_seen, reply) => [reply.cut()];
+    service.intercept = (_seen, reply) => {
+      service.intercept = () => false;
+      refuse(reply);
+      return true;
+    };
     await answer(call.id);
-    service.intercept = () => false;
-    await expect
-      .poll(async () => (await answer(call.id)).status < 300 || textOf(await stream.history()) !== "")
-      .toBe(true);
     expect(textOf(await stored(2))).toBe("It is cold.");
+    await closes();
   });
 
   it("follows when another client answers, and is not stirred by pings", async () => {
@@ -222,6 +226,25 @@ describe("Claude Managed Agents", () => {
     service.post([{ type: "user.custom_tool_result", custom_tool_use_id: id, content: blocks("wet.") }]);
     expect(textOf(await stored(2))).toBe("It is wet.");
     expect(streams()).toHaveLength(1);
+  });
+
+  it.each([
+    ["through the proxy", true],
+    ["behind its back", false],
+  ])("catches up with answers that went %s after a restart", async (_how, isProxied) => {
+    const { start, waits, service, stream, path, answer, stored } = await session(withWeather());
+    await start();
+    const [{ id }] = await waits();
+    await stream.abortHub();
+    const events = [{ type: "user.custom_tool_result", custom_tool_use_id: id, content: blocks("wet.") }];
+    if (isProxied) {
+      const { sessions } = new Anthropic({ baseURL: `${stream.url}/proxy/claude${path}`, apiKey: API_KEY }).beta;
+      await sessions.events.send("sesn_1", { events });
+    } else {
+      service.post(events);
+      await answer(id);
+    }
+    expect(transcriptOf(await stored(2))).toMatchObject([{ status: "completed", parts: [{}, { text: "It is wet." }] }]);
   });
 
   it("waits without an idle event, for an approval and then for the output of one call", async () => {

@@ -169,7 +169,7 @@ describe("a wait", () => {
     );
     const outputs = [
       { toolCallId: "a", output: { low: true } },
-      { toolCallId: "b", output: "" },
+      { toolCallId: "b", output: "", isError: true },
     ];
     const { body } = claudeManagedAgents.submit(
       { run: normalizer.runs.current } as any,
@@ -178,7 +178,7 @@ describe("a wait", () => {
     );
     expect(body.events).toEqual([
       output("a", '{"low":true}'),
-      { type: "user.tool_result", tool_use_id: "b", content: [] },
+      { type: "user.tool_result", tool_use_id: "b", content: [], is_error: true },
     ]);
   });
 

@@ -80,6 +80,23 @@ describe("a step", () => {
   });
 });
 
+it("warns of the API's withdrawn events, and keeps their text in unknown.*", () => {
+  const update = { event_type: "interaction.status_update", interaction_id: "int_1", status: "in_progress" };
+  const { lines, warnings } = ingest(
+    [update, { event_type: "content.delta", delta: blocks("Ahoy")[0] }].map(interactionFrame),
+  );
+  expect([lines.join().includes("Ahoy"), warnings]).toEqual([true, [expect.stringContaining('"content.delta"')]]);
+});
+
+it("keeps a run queued until its interaction begins", () => {
+  const [created, ...rest] = interactionOf([outputStep(["a"])]);
+  const relay = pipeline({ dialect: DIALECT });
+  relay.feed(created.replace("in_progress", "queued"));
+  expect(kindsOf(relay.events)).toEqual(["run.created"]);
+  relay.feed(rest.slice(1));
+  expect(kindsOf(relay.events).slice(0, 3)).toEqual(["run.created", "run.in_progress", "step.created"]);
+});
+
 describe("the end", () => {
   it("does not wait for a function that the agent has answered itself", () => {
     const result = [{ type: "function_result", call_id: "call_1", is_error: true, result: blocks("No such port") }];

@@ -93,10 +93,6 @@ export class HeldSession {
     this.#host = host;
   }
 
-  get isHolding(): boolean {
-    return this.#held !== undefined;
-  }
-
   /** The driver reports each of its states: that the run waits, that a step of it is under way, or that it is gone. */
   follow(run: "waiting" | "busy" | "gone"): void {
     this.#isWaiting = run === "waiting";

@@ -100,8 +100,9 @@ function showAnswer(event: Json, builder: RunBuilder): void {
   if (event.type !== "user.tool_confirmation") {
     // The outputs of a run that the relay started are shown only if they are shared.
     if (slot.waits || slot.running) calls.resolve(slot, turnOf(response).isPosted ? {} : readResult(event));
-  } else if (slot.waits && slot.approved === undefined) {
-    calls.extend(slot, { approved: event.result === "allow" });
+  } else if (slot.waits) {
+    // The relay shows its own decision before it knows that the session has taken it.
+    if (slot.approved === undefined) calls.extend(slot, { approved: event.result === "allow" });
     settle(slot);
     if (slot.waits) waitIfReady(builder);
   }

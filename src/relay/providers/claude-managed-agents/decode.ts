@@ -2,7 +2,7 @@
 
 import { id, int, type Json, lookup, obj, str } from "../../../base/json.ts";
 import { type DecodeContext, type Decoder, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
-import { passOnPart, plain, reportError } from "../../normalize/plain.ts";
+import { passOnPart, plain, reportError, warnOfUnplaced } from "../../normalize/plain.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { sumUsage } from "../../normalize/shapes.ts";
 import { callIdIn, moveOn, readAnswer, readResult, startCall, waitIfReady } from "./calls.ts";
@@ -92,12 +92,18 @@ function readEvent(type: string, frame: Frame, out: DecodeContext): void {
   const builder = currentTurn(out) ?? (mayBegin ? openTurn(event, out) : undefined);
   const isKnown = status || progress || (work && builder) || DROPPED.test(type);
   if (type === "session.error") readError(obj(conceal(event)), builder, out);
-  else if (!isKnown) passOnPart(type, conceal(withExactIntegers(frame).body), out);
+  else if (!isKnown) passOnUnread(type, frame, out);
   if (!builder) return;
   status?.(event, builder);
   if (turnOf(builder.response).awaits) return;
   if (work) moveOn(builder);
   (work ?? progress)?.(event, builder);
+}
+
+function passOnUnread(type: string, frame: Frame, out: DecodeContext): void {
+  const event = obj(conceal(withExactIntegers(frame).body));
+  passOnPart(type, event, out);
+  if (event.content) warnOfUnplaced("event", type, out);
 }
 
 function endModelRequest({ model_usage: usage }: Json, builder: RunBuilder): void {

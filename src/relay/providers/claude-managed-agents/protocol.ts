@@ -54,11 +54,12 @@ export const claudeManagedAgents: Protocol = {
   }),
 
   submit({ url, run }, { outputs, approvals }) {
-    const results = outputs.map(({ toolCallId, output }) => {
+    const results = outputs.map(({ toolCallId, output, isError }) => {
       const call = run.action?.toolCalls.find((call) => call.id === toolCallId);
+      const result = { content: asBlocks(output), is_error: isError };
       return call && !isCustom(call)
-        ? { type: "user.tool_result", tool_use_id: toolCallId, content: asBlocks(output) }
-        : { type: "user.custom_tool_result", custom_tool_use_id: toolCallId, content: asBlocks(output) };
+        ? { type: "user.tool_result", tool_use_id: toolCallId, ...result }
+        : { type: "user.custom_tool_result", custom_tool_use_id: toolCallId, ...result };
     });
     const confirmations = approvals.map(({ toolCallId, approve }) => ({
       type: "user.tool_confirmation",

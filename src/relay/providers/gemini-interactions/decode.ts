@@ -3,8 +3,16 @@
 import { id, int, isObject, type Json, list, lookup, obj, str } from "../../../base/json.ts";
 import type { Usage } from "../../../events/types.ts";
 import { type DecodeContext, type Decoder, DONE, type Frame, withExactIntegers } from "../../normalize/decoder.ts";
-import { SPLICED, startResponse, streaming } from "../../normalize/open-responses.ts";
-import { isError, passOnPart, plain, reportDone, reportError, reportNoObject } from "../../normalize/plain.ts";
+import { openResponse, SPLICED, streaming } from "../../normalize/open-responses.ts";
+import {
+  isError,
+  passOnPart,
+  plain,
+  reportDone,
+  reportError,
+  reportNoObject,
+  warnOfUnplaced,
+} from "../../normalize/plain.ts";
 import type { Ending } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { without } from "../../normalize/scrub.ts";
@@ -24,6 +32,7 @@ const READERS: Record<string, (frame: Frame, builder: RunBuilder) => void> = {
   },
   "interaction.status_update"({ body }, builder) {
     interactionOf(builder.response).status = id(body.status);
+    if (body.status === "in_progress") leaveQueue(builder);
     builder.usage = readUsage(body.usage) ?? builder.usage;
   },
   "interaction.completed": (frame, builder) => complete(obj(withExactIntegers(frame).body.interaction), builder),
@@ -40,19 +49,12 @@ export const decoder: Decoder = {
   decode(frame, out) {
     const { body } = frame;
     const type = str(body.event_type) ?? frame.name;
-    const read = lookup(READERS, type);
     if (frame.payload === DONE) readDone(out);
     else if (type === "error" || isError(frame)) readError(frame, out);
     else if (type === "interaction.created") readCreated(body, out);
-    else if (!read && frame.payload !== body) plain.decode(frame, out);
-    else if (frame.payload !== body) reportNoObject(frame, out);
-    else {
-      const builder = read && (streaming(out) ?? joinLate(body, out));
-      if (builder) {
-        read(frame, builder);
-        advance(body, builder);
-      } else passOnPart(type, conceal(withExactIntegers(frame).payload), out);
-    }
+    else if (frame.payload === body) readEvent(type, frame, out);
+    else if (lookup(READERS, type)) reportNoObject(frame, out);
+    else plain.decode(frame, out);
   },
 
   conceal: ({ payload }) => conceal(payload),
@@ -72,6 +74,19 @@ export const decoder: Decoder = {
 
   canRecover: (run, out) => out.responses.some((response) => response.runId === run.id && runsInBackground(response)),
 };
+
+function readEvent(type: string, frame: Frame, out: DecodeContext): void {
+  const read = lookup(READERS, type);
+  const builder = read && (streaming(out) ?? joinLate(frame.body, out));
+  if (builder) {
+    read(frame, builder);
+    advance(frame.body, builder);
+    return;
+  }
+  passOnPart(type, conceal(withExactIntegers(frame).payload), out);
+  // The API's first version had its text in `content.delta`.
+  if (!read && frame.body.delta) warnOfUnplaced("event", type, out);
+}
 
 const CONFIGURATION = new Set(["agent_config", "environment", "webhook_config", "generation_config", "input"]);
 
@@ -104,7 +119,7 @@ function open(interaction: Json, out: DecodeContext): RunBuilder {
   const responseId = id(interaction.id);
   const { background, store } = out.request?.body ?? {};
   const isUnstored = !responseId || store === false;
-  return startResponse(out, {
+  const builder = openResponse(out, {
     responseId,
     model: id(interaction.model ?? interaction.agent),
     own: (earlier) => ({
@@ -113,6 +128,12 @@ function open(interaction: Json, out: DecodeContext): RunBuilder {
       environmentId: id(interaction.environment_id) ?? earlier.environmentId,
     }),
   });
+  if (interaction.status !== "queued") leaveQueue(builder);
+  return builder;
+}
+
+function leaveQueue(builder: RunBuilder): void {
+  if (builder.steps.run?.status === "queued") builder.announce("run.in_progress", "in_progress");
 }
 
 /** A stream that its sender has resumed lacks its first event. */
@@ -133,7 +154,9 @@ function start(index: number, content: Json, builder: RunBuilder): void {
   const isInput = content.type === "user_input" || (content.type === "function_result" && position.isAtStart);
   if (isInput) position.ignore(index);
   const step = isInput ? undefined : position.start(index);
-  if (step) startStep(content, step, builder);
+  if (!step) return;
+  leaveQueue(builder);
+  startStep(content, step, builder);
 }
 
 function readDelta(frame: Frame, builder: RunBuilder): void {

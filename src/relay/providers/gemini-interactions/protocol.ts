@@ -34,9 +34,9 @@ export const geminiInteractions: Protocol = {
   submit({ url, run, response }, { outputs }, { continuation_token: _spent, ...request }) {
     if (!response) return undefined;
     const results = (run.action?.toolCalls ?? []).map(({ id, name }) => {
-      const output = outputs.find(({ toolCallId }) => toolCallId === id)?.output;
+      const { output, isError } = outputs.find(({ toolCallId }) => toolCallId === id) ?? {};
       const result = isObject(output) ? output : asContent(output, CONTENT_TYPES);
-      return { type: "function_result", call_id: id, name, result };
+      return { type: "function_result", call_id: id, name, result, is_error: isError };
     });
     const { isUnstored, environmentId } = interactionOf(response);
     if (isUnstored && !response.reply) return undefined;
