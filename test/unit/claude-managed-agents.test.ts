@@ -96,6 +96,7 @@ describe("a turn", () => {
   it.each([
     ["is still answering", [{ ...input, processed_at: null }, ...said("old"), RUNNING, ...said("older"), idle()]],
     ["winds down", [RUNNING, { type: "user.message" }, { type: "user.interrupt" }, idle()]],
+    ["has waited", [idle("requires_action", ["old"]), { type: "user.interrupt" }, idle()]],
     ["starts only to close its calls", [RUNNING, idle()]],
   ])("that the relay has posted begins after one that %s", (_name, earlier) => {
     const posted = { type: "relay.input_posted", session_id: "sesn_1", event_id: "mine" };

@@ -14,6 +14,7 @@ import {
   endResponse,
   fail,
   isOld,
+  noteEcho,
   openPosted,
   openTurn,
   type SessionEventReader,
@@ -94,6 +95,7 @@ function readEvent(type: string, frame: Frame, out: DecodeContext): void {
   if (type === "session.error") readError(obj(conceal(event)), builder, out);
   else if (!isKnown) passOnUnread(type, frame, out);
   if (!builder) return;
+  noteEcho(event, builder);
   status?.(event, builder);
   if (turnOf(builder.response).awaits) return;
   if (work) moveOn(builder);

@@ -103,20 +103,28 @@ function readRunning(event: Json, builder: RunBuilder): void {
   }
 }
 
+/** Looks for the echo of the input that the relay has posted, which is a message or an answer. */
+export function noteEcho(event: Json, builder: RunBuilder): void {
+  const turn = turnOf(builder.response);
+  if (turn.inputId === undefined || id(event.id) !== turn.inputId) return;
+  if (isQueued(event)) turn.awaits &&= "echo";
+  else {
+    turn.inputId = undefined;
+    if (turn.awaits) begin(builder);
+  }
+}
+
 function readInput(event: Json, builder: RunBuilder): void {
   const { response, out } = builder;
   const turn = turnOf(response);
-  const isOwn = turn.inputId !== undefined && id(event.id) === turn.inputId;
-  if (isQueued(event)) {
-    if (isOwn && turn.awaits) turn.awaits = "echo";
-  } else if (response.waiting && !isAnswered(builder)) {
+  if (isQueued(event)) return;
+  if (response.waiting && !isAnswered(builder)) {
     out.cancelWaitingRuns();
     openTurn(event, out, turn.nextRunId);
-  } else {
-    if (turn.awaits === "start" || (turn.awaits && isOwn)) begin(builder);
-    if (isOwn) turn.inputId = undefined;
-    turn.isInterrupted = undefined;
+    return;
   }
+  if (turn.awaits === "start") begin(builder);
+  turn.isInterrupted = undefined;
 }
 
 const ENDINGS: Record<string, Ending> = {
@@ -134,8 +142,9 @@ function readIdle(event: Json, builder: RunBuilder): void {
   const { type, event_ids: eventIds } = obj(event.stop_reason);
   const reason = id(type) ?? "end_turn";
   turn.isRunning = undefined;
-  if (reason === "requires_action") readIdleList(eventIds, builder);
-  else if (reason === "end_turn" && endsEarlierTurn(builder)) {
+  if (reason === "requires_action") {
+    if (!turn.awaits) readIdleList(eventIds, builder);
+  } else if (reason === "end_turn" && endsEarlierTurn(builder)) {
     Object.assign(turn, { awaits: turn.awaits ?? "start", isInterrupted: undefined });
   } else {
     const ending = lookup(ENDINGS, reason) ?? { status: "incomplete", reason };
