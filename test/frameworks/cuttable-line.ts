@@ -10,9 +10,12 @@ export async function startLine(port: number) {
     direct: `http://127.0.0.1:${port}`,
     /** While this is set, what the server sends is lost. */
     isDeaf: false,
+    /** The line is cut once, in place of passing on this text. */
+    cutsAt: "",
     cut() {
       for (const socket of sockets) socket.destroy();
       line.isDeaf = false;
+      line.cutsAt = "";
     },
     stop() {
       server.close();
@@ -22,7 +25,10 @@ export async function startLine(port: number) {
   const server = createServer((near) => {
     const far = connect(port, "127.0.0.1");
     near.pipe(far);
-    far.on("data", (chunk) => line.isDeaf || near.write(chunk));
+    far.on("data", (chunk) => {
+      if (line.cutsAt && chunk.includes(line.cutsAt)) line.cut();
+      else if (!line.isDeaf) near.write(chunk);
+    });
     for (const [one, other] of [
       [near, far],
       [far, near],

@@ -152,13 +152,23 @@ describe.each(["agent", "cautious"])("the approvals of the graph %s", (assistant
   });
 });
 
-it("takes an approval from the backend's own next run", async () => {
+it("takes an approval from the backend's own next run, and shows the call as it was edited", async () => {
   const { stream, listener, ask, send } = await conversation();
   await ask(calling(call("book", "Oban")));
   const { runId, data } = await listener.until("run.requires_action");
-  await send({ command: { resume: { [data.action.interrupts[0].id]: { decisions: [{ type: "approve" }] } } } });
+  await send({
+    command: {
+      resume: {
+        [data.action.interrupts[0].id]: {
+          decisions: [{ type: "edit", editedAction: { name: "book", args: { port: "Mull" } } }],
+        },
+      },
+    },
+  });
   expect(await listener.until("run.completed")).toMatchObject({ runId });
-  expect(callsOf((await runsOf(stream))[0])).toMatchObject([{ approved: true, output: "book at Oban" }]);
+  expect(callsOf((await runsOf(stream))[0])).toMatchObject([
+    { approved: true, arguments: '{"port":"Mull"}', output: expect.stringContaining("book at Mull") },
+  ]);
 });
 
 it("finds the run that an approval has started, though the answer to it was lost", async () => {
@@ -174,6 +184,14 @@ it("finds the run that an approval has started, though the answer to it was lost
   expect(await listener.until("run.completed")).toMatchObject({ runId });
   expect(textOf(listener.events)).toBe("One moment.Got 1.");
   expect(toolsRun("Wick")).toHaveLength(1);
+});
+
+it("ends a run from the thread's state if only its last frame was lost", async () => {
+  const { listener, ask } = await conversation({ stream_mode: ["updates"], assistant_id: "nested" });
+  line.cutsAt = "event: end";
+  await ask((reply) => reply.sse(turn({ say: ["Slack water."] })));
+  expect(await listener.until("run.completed")).toMatchObject({ synthetic: true });
+  expect(textOf(listener.events)).toBe("Slack water.");
 });
 
 it("stops at a breakpoint, and goes on when its call is approved", async () => {

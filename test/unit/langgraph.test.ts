@@ -310,10 +310,10 @@ describe("recovery of a run whose frames the server has forgotten", () => {
   });
   afterAll(() => server.stop());
 
-  async function recovered(state) {
+  async function recovered(state, status = "success") {
     const scene = server.scene(({ path }, reply) => {
       if (path.endsWith("/stream")) return reply.sse(g.end());
-      return reply.json(200, path.endsWith("/state") ? state : { run_id: "graph_1", status: "success" });
+      return reply.json(200, path.endsWith("/state") ? state : { run_id: "graph_1", status });
     });
     const { feed, normalizer, events } = pipeline({ dialect: "langgraph" });
     feed(numbered([g.start, g.chunk("m1", "Low")]));
@@ -336,6 +336,11 @@ describe("recovery of a run whose frames the server has forgotten", () => {
       parts: [{ text: "Low tide.", status: "completed" }],
       action: { interrupts: [{ message: "Sail?" }] },
     });
+  });
+
+  it("takes a failure's reason from there too", async () => {
+    const tasks = [{ error: { name: "Error", message: "No chart." } }];
+    expect(await recovered({ values, tasks }, "error")).toMatchObject({ error: { message: "No chart." } });
   });
 
   it("says that the run is incomplete if a later one has changed that state", async () => {

@@ -2,6 +2,7 @@
 // message and its index there.
 
 import { id, int, type Json, list, obj, str } from "../../../base/json.ts";
+import { isSameJson } from "../../normalize/arguments.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
 import { asText, defined, failedIf } from "../../normalize/shapes.ts";
@@ -45,6 +46,15 @@ export function readWholeCalls(whole: Json, message: GraphMessage, builder: RunB
   for (const slot of callsOfMessage(message, builder)) {
     if (kept.includes(slot)) builder.calls.endArguments(slot);
     else builder.calls.resolve(slot);
+  }
+}
+
+/** A reviewer may edit a call before it runs. The event that closes its step then has the new arguments. */
+export function readEditedCalls(whole: Json, { calls }: RunBuilder): void {
+  for (const call of list(whole.tool_calls)) {
+    const slot = calls.withId(id(call.id));
+    const edited = slot?.running && calls.isEarlier(slot) ? asText(call.args) : undefined;
+    if (slot && edited && !isSameJson(calls.argumentsOf(slot), edited)) slot.arguments = edited;
   }
 }
 

@@ -6,8 +6,9 @@
 // relay gives each call an interrupt, and numbers those after the first as `<id>/2`.
 
 import { RelayError } from "../../../base/errors.ts";
-import { id, isObject, type Json, list, obj, parseJson, str } from "../../../base/json.ts";
+import { id, isObject, type Json, list, obj, str } from "../../../base/json.ts";
 import type { Action, Answers, Interrupt } from "../../../events/types.ts";
+import { isSameJson } from "../../normalize/arguments.ts";
 import { withPrivateBlanked } from "../../normalize/private.ts";
 import type { CallSlot } from "../../normalize/response-state.ts";
 import type { RunBuilder } from "../../normalize/run-builder.ts";
@@ -93,11 +94,10 @@ function askApproval(slot: CallSlot, interruptId: string, position: number, { ca
 function callOf(request: Json, builder: RunBuilder): CallSlot {
   const { calls } = builder;
   const args = asText(request.args ?? request.arguments) ?? "{}";
-  const respelled = (text: string): string | undefined => asText(parseJson(text).value);
   const namesakes = openCalls(builder).filter((slot) =>
     request.tool_call_id ? slot.id === request.tool_call_id : calls.nameOf(slot) === request.name,
   );
-  const known = namesakes.find((slot) => respelled(calls.argumentsOf(slot)) === respelled(args)) ?? namesakes[0];
+  const known = namesakes.find((slot) => isSameJson(calls.argumentsOf(slot), args)) ?? namesakes[0];
   if (known) return known;
   const slot = startCall("", { id: id(request.tool_call_id) ?? calls.nextId(), name: request.name }, 0, builder);
   calls.complete(slot, { arguments: args });

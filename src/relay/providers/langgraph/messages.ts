@@ -8,7 +8,7 @@ import { warnOfUnplaced } from "../../normalize/plain.ts";
 import { perResponse, type RunBuilder } from "../../normalize/run-builder.ts";
 import { defined, readUsage, sumUsage } from "../../normalize/shapes.ts";
 import { RestatedMessage } from "../restated.ts";
-import { callsOfMessage, readFragments, readResult, readWholeCalls, restateCalls } from "./calls.ts";
+import { callsOfMessage, readEditedCalls, readFragments, readResult, readWholeCalls, restateCalls } from "./calls.ts";
 import { type GraphMessage, ownOf } from "./state.ts";
 import { callOfSubagent, choiceIn, subagentIdIn } from "./subagents.ts";
 import { contentOf, isMadeUpKey, keyOf, type MessageContent, messagesOf, speakerOf } from "./wire.ts";
@@ -137,7 +137,8 @@ function readWhole(whole: Json, namespace: string, builder: RunBuilder): void {
   const message = known ?? renamed(whole, choice, builder) ?? remember(defined({ key, choice }), builder);
   restate(whole, message, builder);
   close(message, builder);
-  if (!message.isWhole) readWholeCalls(whole, message, builder);
+  if (message.isWhole) readEditedCalls(whole, builder);
+  else readWholeCalls(whole, message, builder);
   message.isWhole = true;
 }
 

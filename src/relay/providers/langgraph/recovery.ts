@@ -7,6 +7,8 @@ import { LIMITS } from "../../../base/limits.ts";
 import { toBytes, toText } from "../../../base/text.ts";
 import type { DecodeContext } from "../../normalize/decoder.ts";
 import { streaming } from "../../normalize/open-responses.ts";
+import type { RunBuilder } from "../../normalize/run-builder.ts";
+import { readFailure } from "../../normalize/shapes.ts";
 import { refusalOf } from "../../upstream/exchange.ts";
 import { extend } from "../../upstream/urls.ts";
 import type { EventStream, OpenRun, Recovered, RecoveryTry } from "../protocol.ts";
@@ -16,6 +18,7 @@ import { ownOf } from "./state.ts";
 import { threadUrl } from "./urls.ts";
 
 const FROM_THE_START = "-1";
+const UNCHANGED: Recovered = { catchUp: () => {} };
 
 /** The stream with a `metadata` frame of the relay's own before it. */
 export function withMetadata(metadata: Json, stream: EventStream): EventStream {
@@ -34,7 +37,7 @@ export function withMetadata(metadata: Json, stream: EventStream): EventStream {
 
 export async function recover(open: OpenRun, { polls, signal }: RecoveryTry): Promise<Recovered> {
   const { upstream, response } = open;
-  if (!response || response.waiting) return (!polls && (await joinNextRun(open, signal))) || { catchUp: () => {} };
+  if (!response || response.waiting) return polls ? UNCHANGED : joinNextRun(open, signal);
   const run = await upstream.json({ method: "GET", url: threadUrl(open.url, "runs", response.responseId) }, signal);
   if (run.run_id !== response.responseId) throw upstream.unexpectedBody("the run");
   const rest = await join(open, response.responseId, response.cursor ?? FROM_THE_START, signal);
@@ -56,7 +59,7 @@ const join = (open: OpenRun, runId: string, after: string, signal: AbortSignal):
   );
 
 /** Answers were sent, and no word came back. If they arrived, the thread has a later run. */
-async function joinNextRun(open: OpenRun, signal: AbortSignal): Promise<Recovered | undefined> {
+async function joinNextRun(open: OpenRun, signal: AbortSignal): Promise<Recovered> {
   const { upstream, response } = open;
   const answer = await upstream.fetch(
     { method: "GET", url: extend(threadUrl(open.url, "runs"), "?limit=1000") },
@@ -70,7 +73,7 @@ async function joinNextRun(open: OpenRun, signal: AbortSignal): Promise<Recovere
   );
   const waiting = runs.findIndex((run) => run.run_id === response?.responseId);
   const nextId = waiting < 0 ? undefined : id(runs[waiting + 1]?.run_id);
-  if (!nextId) return undefined;
+  if (!nextId) return UNCHANGED;
   const stream = await join(open, nextId, FROM_THE_START, signal);
   return { stream: withMetadata({ run_id: nextId, follows: response?.responseId }, stream) };
 }
@@ -79,14 +82,19 @@ function endFromState(run: Json, state: Json, out: DecodeContext): void {
   const builder = streaming(out);
   if (!builder) return;
   const writtenBy = obj(state.metadata).run_id ?? run.run_id;
+  if (writtenBy === run.run_id) readThread(state, builder);
+  // A later run has changed the thread, so nothing tells what was missed.
+  else if (!ownOf(builder.response).interrupts) builder.endAs({ status: "incomplete", reason: "upstream_cut" });
+  const failed = run.status === "error" && list(state.tasks).find((task) => task.error);
+  if (failed) builder.endAs({ status: "failed", error: readFailure(failed) });
+  end(run.status, builder);
+}
+
+/** A thread's tasks are the nodes that have yet to finish, each with its interrupts. */
+function readThread(state: Json, builder: RunBuilder): void {
   const own = ownOf(builder.response);
   const tasks = list(state.tasks);
-  if (writtenBy === run.run_id) {
-    readState(state.values, "", builder);
-    own.showsState = true;
-    if (tasks.length) own.interrupts = tasks.flatMap((task) => list(task.interrupts));
-  } else if (run.status === "success" && !own.interrupts && own.messages?.some(({ origin }) => origin)) {
-    builder.endAs({ status: "incomplete", reason: "upstream_cut" });
-  }
-  end(run.status, builder);
+  readState(state.values, "", builder);
+  own.showsState = true;
+  if (tasks.length) own.interrupts = tasks.flatMap((task) => list(task.interrupts));
 }

@@ -66,13 +66,16 @@ function addBlock(given: unknown, read: MessageContent): void {
   const type = str(block.type) ?? "text";
   if (type === "reasoning" || type === "thinking") {
     read.reasoning += str(block.reasoning ?? block.thinking) ?? summaryOf(block);
-  } else if (type === "text" || type === "text_delta") {
-    if (block.thought === true) read.reasoning += str(block.text) ?? "";
-    else read.text += str(block.text) ?? "";
-    for (const source of list(block.annotations ?? block.citations)) {
-      read.attachments.push({ index: 0, citations: [readCitation(source)] });
-    }
-  } else if (!SILENT_BLOCK.test(type)) addFile(block, read);
+  } else if (type === "text" || type === "text_delta") addText(block, read);
+  else if (!SILENT_BLOCK.test(type)) addFile(block, read);
+}
+
+function addText({ text, thought, annotations, citations }: Json, read: MessageContent): void {
+  if (thought === true) read.reasoning += str(text) ?? "";
+  else read.text += str(text) ?? "";
+  for (const source of list(annotations ?? citations)) {
+    read.attachments.push({ index: 0, citations: [readCitation(source)] });
+  }
 }
 
 function addFile(block: Json, read: MessageContent): void {
