@@ -61,7 +61,10 @@ describe("a long conversation", () => {
       expect(Math.abs((await top.boundingBox()).y - place)).toBeLessThan(2);
     }
     expect([await tab.page.getByRole("status").count(), tab.errors]).toEqual([0, []]);
-  }, 180_000);
+    await tab.say("Q201");
+    await tab.shows([...from(1), ...turnOf("Q201")]);
+    expect(await tab.page.locator("main").evaluate((main) => main.scrollTop)).toBe(0);
+  }, 300_000);
 });
 
 describe("the list of conversations", () => {

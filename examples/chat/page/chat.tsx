@@ -24,7 +24,11 @@ export function ChatPane({ id, title, onActivity, onMenu }: Props) {
 
   const isBusy = status === "submitted" || status === "streaming";
   const isEmpty = messages.length === 0 && queued.length === 0 && !error;
-  const send = (text: string) => sendMessage({ text });
+  function send(text: string) {
+    // A reversed column has its end at 0.
+    document.querySelector("main")?.scrollTo({ top: 0 });
+    return sendMessage({ text });
+  }
   return (
     <div className="pane">
       <Header title={title ?? (isEmpty && !isLoading ? "New chat" : "")} {...{ isReconnecting, onMenu }} />
@@ -38,7 +42,7 @@ export function ChatPane({ id, title, onActivity, onMenu }: Props) {
               <Message
                 key={message.id}
                 message={message}
-                isLast={message === messages.at(-1)}
+                hasAlert={error !== undefined && message === messages.at(-1)}
                 onDecide={addToolApprovalResponse}
               />
             ))}

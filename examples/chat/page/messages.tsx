@@ -18,12 +18,13 @@ const LABELS: Record<ToolPart["state"], string> = {
 
 interface MessageProps {
   message: UIMessage;
-  isLast: boolean;
+  /** The chat's own error stands under this message, with a way to try again. */
+  hasAlert: boolean;
   onDecide: Decide;
 }
 
 /** Only the message that is being written is rendered again with each delta. */
-export const Message = memo(({ message, isLast, onDecide }: MessageProps) => {
+export const Message = memo(({ message, hasAlert, onDecide }: MessageProps) => {
   const { error } = (message.metadata ?? {}) as { error?: { message: string } };
   return (
     <article className={message.role}>
@@ -31,8 +32,7 @@ export const Message = memo(({ message, isLast, onDecide }: MessageProps) => {
         // biome-ignore lint/suspicious/noArrayIndexKey: Parts have no id, and are only ever appended.
         <MessagePart key={index} part={part} onDecide={onDecide} />
       ))}
-      {/* The last answer's failure is the chat's `error`, which comes with a way to try again. */}
-      {error && !isLast && <div className="failure">{error.message}</div>}
+      {error && !hasAlert && <div className="failure">{error.message}</div>}
     </article>
   );
 });
