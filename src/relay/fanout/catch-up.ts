@@ -111,6 +111,6 @@ export class CatchUp {
       host.deliver(subscriber, rendered);
     };
     if (!isTooLargeForAll(transport, rendered.payload, host.subscribers.size)) send();
-    else await this.#largeSends.inTurn(transport, rendered.payload.length, send);
+    else await this.#largeSends.enqueue(transport, rendered.payload.length, send);
   }
 }

@@ -165,15 +165,19 @@ export class Fanout implements Host {
       compact: false,
       state: group.state,
     });
+    if (rendered.payload.length > 0) this.#sendToAll(group.members, rendered, headBefore);
+    group.state = rendered.state;
+  }
+
+  #sendToAll(members: Set<Subscriber>, rendered: Rendered, headBefore: number): void {
     const limit = this.unsentLimit;
-    for (const member of rendered.payload.length ? group.members : []) {
+    for (const member of members) {
       member.paused = member.transport.unsent > limit;
       if (member.paused) this.#fallBehind(member, headBefore);
-      else if (!isTooLargeForAll(member.transport, rendered.payload, this.subscribers.size))
-        this.deliver(member, rendered);
-      else this.#fallBehind(member, headBefore, { rendered, through: this.position.head });
+      else if (isTooLargeForAll(member.transport, rendered.payload, this.subscribers.size)) {
+        this.#fallBehind(member, headBefore, { rendered, through: this.position.head });
+      } else this.deliver(member, rendered);
     }
-    group.state = rendered.state;
   }
 
   #fallBehind(subscriber: Subscriber, cursor: number, next?: Prepared): void {

@@ -29,7 +29,7 @@ export class LargeSends {
   #underWay: Send[] = [];
   #last: Promise<unknown> = Promise.resolve();
 
-  inTurn(transport: SubscriberTransport, bytes: number, send: () => void): Promise<void> {
+  enqueue(transport: SubscriberTransport, bytes: number, send: () => void): Promise<void> {
     const sent = this.#last.then(async () => {
       while (!this.#hasRoomFor(bytes)) {
         await sleep(POLL_MS);

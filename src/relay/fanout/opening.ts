@@ -52,7 +52,8 @@ export function openingOf(requested: AuthorizedRead, position: Position): Openin
   const cursor = cursorAt(position, seq);
   const notices: Notice[] = [];
   if (hello) notices.push({ kind: "relay.open", data: { cursor } });
-  for (const data of warning ? [warning, ...queryWarnings] : queryWarnings) notices.push({ kind: "relay.error", data });
+  if (warning) notices.push({ kind: "relay.error", data: warning });
+  notices.push(...queryWarnings.map((data): Notice => ({ kind: "relay.error", data })));
   if (gap) notices.push(gap);
 
   const view = { ...subscription.view };

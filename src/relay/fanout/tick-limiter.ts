@@ -13,17 +13,17 @@ export class TickLimiter {
     if (this.#admitted < this.#perTurn) {
       this.#admitted++;
       act();
-    } else if (this.#waiting.push(act) === 1) setTimeout(() => this.#turn(), 0);
+    } else if (this.#waiting.push(act) === 1) setTimeout(() => this.#tick(), 0);
   }
 
   pass(): Promise<void> {
     return new Promise((resolve) => this.admit(resolve));
   }
 
-  #turn(): void {
+  #tick(): void {
     const next = this.#waiting.splice(0, this.#perTurn);
     this.#admitted = next.length;
-    if (this.#waiting.length > 0) setTimeout(() => this.#turn(), 0);
+    if (this.#waiting.length > 0) setTimeout(() => this.#tick(), 0);
     for (const act of next) act();
   }
 }

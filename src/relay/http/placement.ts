@@ -39,27 +39,33 @@ export function join(
   const hub = (): Fetcher => hubOf(env, stream);
   const edge = (slot: string) => (): Fetcher => env.EDGE.getByName(edgeName(stream, slot), { locationHint: region });
 
-  const joined = inTurn(key, async () => {
+  async function findRoom(): Promise<Response> {
     for (;;) {
-      const route = routes.get(key);
-      const isFresh = route !== undefined && Date.now() < route.until;
-      if (isFresh && route.isExhausted) {
-        const { message, retryAfter } = ENDINGS.stream_full;
-        throw new RelayError("stream_full", `${message} Try again later, or raise MAX_SUBSCRIBERS.`, { retryAfter });
-      }
-      const slot = isFresh ? pick(route) : undefined;
+      const route = freshRoute(key);
+      const slot = route && pick(route);
       // An Edge never sleeps, so it has no use for a doorbell.
       const response = await (slot
         ? ask(edge(slot), region, { ...request, offersDoorbell: false })
         : ask(hub, region, request));
       if (response.status !== NO_ROOM) return response;
-      if (slot) route?.full.set(slot, Date.now());
+      if (slot) route.full.set(slot, Date.now());
       else learn(key, await response.json());
     }
-  });
-  // A request that its client cancels would otherwise stop without giving up its turn.
+  }
+
+  const joined = queued(key, findRoom);
+  // A request that its client cancels would otherwise stop without giving up its place in the queue.
   waitUntil(joined.catch(() => {}));
   return joined;
+}
+
+/** What the isolate has lately learned of this stream. Throws if that is that the stream is full. */
+function freshRoute(key: string): KnownDirections | undefined {
+  const route = routes.get(key);
+  if (!route || Date.now() >= route.until) return undefined;
+  if (!route.isExhausted) return route;
+  const { message, retryAfter } = ENDINGS.stream_full;
+  throw new RelayError("stream_full", `${message} Try again later, or raise MAX_SUBSCRIBERS.`, { retryAfter });
 }
 
 function pick({ slots, spread, full }: KnownDirections): string | undefined {
@@ -75,7 +81,7 @@ function learn(key: string, directions: Directions): void {
   routes.set(key, { ...directions, full, isExhausted, until: isExhausted ? Date.now() + FULL_MS : until });
 }
 
-async function inTurn<T>(key: string, work: () => Promise<T>): Promise<T> {
+async function queued<T>(key: string, work: () => Promise<T>): Promise<T> {
   const queue = queues.get(key) ?? { active: 0, waiting: [] };
   queues.set(key, queue);
   if (++queue.active > JOINS_AT_ONCE) await atMost(LONGEST_WAIT_MS, new Promise<void>((go) => queue.waiting.push(go)));
