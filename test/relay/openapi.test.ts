@@ -23,8 +23,8 @@ it("describes every route", () => {
       ...under("POST", "/runs", "/tool-outputs", "/cancel", "/ingest", "/publish", "/proxy/{upstream}/{path}"),
       ...under("GET", "", "/events", "/ws", "/history", "/stream", "/transcript"),
       ...under("DELETE", ""),
-      ...under("GET", "/notes"),
-      ...under("POST", "/notes"),
+      ...under("GET", "/notes", "/round"),
+      ...under("POST", "/notes", "/claim", "/queue", "/queue/fail"),
       ...["POST /v1/tokens", "GET /v1/upstreams", "GET /health"],
     ].sort(),
   );
@@ -32,7 +32,7 @@ it("describes every route", () => {
     ({ name, schema }) => `${name}: ${schema.type ?? schema.anyOf.map((form) => form.const ?? form.type).join(" or ")}`,
   );
   expect(parameters.join(", ")).toBe(
-    "id: string, kinds: array, after: string, compact: boolean or live, until: string, run: string, thread: string, raw: boolean, hello: boolean, named: boolean, Last-Event-ID: string",
+    "id: string, kinds: array, after: string, compact: boolean or live, until: string, run: string, thread: string, subagents: boolean, raw: boolean, hello: boolean, named: boolean, Last-Event-ID: string",
   );
 });
 

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer, request } from "node:http";
 import { finished } from "node:stream/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { LIMITS, MiB } from "../../src/base/limits.ts";
@@ -29,6 +30,7 @@ beforeAll(async () => {
   await once(files.listen(0, "127.0.0.1"), "listening");
   const auth = { type: "bearer", secret: "PROVIDER_KEY" };
   const UPSTREAMS = { mock: { url: upstream.url, auth }, narrow: { url: `${upstream.url}/narrow/v1`, auth } };
+  UPSTREAMS.open = { url: upstream.url };
   UPSTREAMS.files = { url: `http://127.0.0.1:${files.address().port}`, auth };
   relay = await startRelay({ UPSTREAMS, PROVIDER_KEY });
 });
@@ -180,6 +182,16 @@ it("closes the upstream's response when the caller of a passed-on stream hangs u
   await once(response, "data");
   response.destroy();
   await expect.poll(() => requests).toMatchObject([{ closed: true }]);
+});
+
+it.each(["mock", "open"])("breaks a stream that is passed on from %s when the upstream breaks", async (name) => {
+  const { stream, route } = proxyTo(async (_seen, reply) => {
+    await reply.write("data: {}\n\n");
+    await sleep(50);
+    reply.cut();
+  });
+  await expect(stream.post(route.replace("mock", name), "{}")).rejects.toThrow();
+  await expect(stream.get(route.replace("mock", name))).rejects.toThrow();
 });
 
 describe("an upload", () => {

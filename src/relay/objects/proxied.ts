@@ -85,6 +85,8 @@ export class HubProxy {
 
   /** Undefined if the call is no part of the stream's runs. */
   async #relay(request: StartRequest, once: IdempotencyKey, caller: SdkCaller): Promise<Response | undefined> {
+    const wasBusy = await this.#letResponseClose(caller.outline);
+    // From here to `start` nothing is awaited, so no other call can change what is decided.
     if (this.#writeSide().commands.knows(once)) {
       // This sends nothing, and throws what the first try has thrown.
       await this.#writeSide().commands.start(request, once);
@@ -92,7 +94,6 @@ export class HubProxy {
       if (!once.key.startsWith(OWN_KEY)) throw RelayError.from(REPEATED);
       return this.#relay(request, { ...once, isFirst: true }, caller);
     }
-    const wasBusy = await this.#letResponseClose(caller.outline);
     const verdict = verdictOn(caller.outline, this.#sceneFor(request.body, wasBusy));
     if (verdict === "pass-on") return undefined;
 

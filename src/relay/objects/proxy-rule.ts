@@ -67,8 +67,12 @@ function verdictWhileWaiting(call: RequestOutline, { run, calls, isAnswered, was
   if (isAnswered) return isSame || isShared || call.answered === 0 ? "run" : "pass-on";
   if (isSame) return wasBusy || (!isShared && isBrief(call, calls)) ? "pass-on" : "run";
   if (!isShared || isBrief(call, calls)) return "pass-on";
+  return verdictOnOtherAgent(call, run, calls);
+}
 
-  // Another agent has the user's message. Some frameworks tell it of the handoff in further messages of the user's.
+/** Another agent has the user's message, and does not answer the waiting calls. */
+function verdictOnOtherAgent(call: RequestOutline, run: RequestOutline, calls: ToolCall[]): ProxyVerdict {
+  // Some frameworks tell it of the handoff in further messages of the user's.
   const added = call.questions.filter((text) => !run.questions.includes(text));
   if (calls.some(({ name }) => name && added.some((text) => text.includes(name)))) return "hand-over";
   // With the same tools and a new message, it is the same agent, whose instructions hold something like the time.
