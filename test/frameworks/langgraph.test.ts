@@ -1,11 +1,13 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { HttpAgent } from "@ag-ui/client";
+import { afterAll, beforeAll, describe, expect, it, vi } from "vitest";
 import { tempFolder } from "../../harness/leftovers.ts";
+import { createChat, createRelay } from "../../src/server/index.ts";
 import { callsOf, ofKind, textOf, textsOf } from "../support/events.ts";
 import { chatTurn, INSTRUCTIONS } from "../support/frames.ts";
-import { type Relay, startRelay } from "../support/relay.ts";
+import { API_KEY, type Relay, startRelay } from "../support/relay.ts";
 import { snippet } from "../support/snippets.ts";
 import { startUpstream } from "../support/upstream.ts";
 import { startLine } from "./cuttable-line.ts";
@@ -219,6 +221,46 @@ it("runs the manual's requests, with a question that is answered", async () => {
   expect(await runsOf(stream)).toMatchObject([
     { id: runId, threadId, input: [{ text: "Book a berth" }, { text: "Friday" }], parts: [{ text: "Noted: Friday." }] },
   ]);
+});
+
+describe("behind createChat, for a stock AG-UI client", () => {
+  function clientOf(assistant_id) {
+    const path = `/threads/${crypto.randomUUID()}/runs/stream`;
+    const run = ({ message, runs }) => {
+      const isAnswer = runs.at(-1)?.action?.interrupts;
+      const input = { messages: [{ type: "human", content: message.text }] };
+      const said = isAnswer ? { command: { resume: message.text } } : { input };
+      return { upstream: "graph", path, body: { assistant_id, if_not_exists: "create", ...said } };
+    };
+    const backend = createChat(createRelay({ url: relay.url, key: API_KEY }), { user: () => "ada", run });
+    const fetch = (url, init) => backend.fetch(new Request(url, init));
+    const agent = new HttpAgent({ url: "http://backend.test/api/chat", threadId: crypto.randomUUID(), fetch });
+    async function send(content, parameters = {}) {
+      const onRunFinishedEvent = vi.fn();
+      if (content) agent.addMessage({ id: crypto.randomUUID(), role: "user", content });
+      await agent.runAgent(parameters, { onRunFinishedEvent });
+      return onRunFinishedEvent.mock.lastCall[0].event.outcome;
+    }
+    return { agent, send };
+  }
+
+  it("has a call approved, and leaves the one that is held to the graph", async () => {
+    const { agent, send } = clientOf("agent");
+    scripts.set("Book Rye", calling(call("book", "Rye"), call("tide", "Rye")));
+    const { interrupts } = await send("Book Rye");
+    expect(interrupts).toMatchObject([{ toolCallId: "book_Rye" }]);
+    await send("", { resume: [{ interruptId: interrupts[0].id, status: "resolved", payload: { approved: true } }] });
+    expect(agent.messages.at(-1).content).toBe("Got 2.");
+    expect(toolsRun("Rye").toSorted()).toEqual(["/tools/book", "/tools/tide"]);
+  });
+
+  it("has a question answered by the next message", async () => {
+    const { agent, send } = clientOf("form");
+    expect((await send("Book a berth")).interrupts).toMatchObject([{ message: "Which day?" }]);
+    agent.pendingInterrupts = [];
+    await send("Friday");
+    expect(agent.messages.at(-1).content).toBe("Noted: Friday.");
+  });
 });
 
 it("names two sub-agents that work at once, each with its call", async () => {
