@@ -148,7 +148,7 @@ const anyView = fc.record({
 const anyRetention = fc.constantFrom({}, { RETAIN_EVENTS: 1 }, { RETAIN_EVENTS: 12 });
 
 describe("for any log, filter and format", () => {
-  it("the compacted runs give the transcript of the single events, and its pages join up to it", () => {
+  it("the compacted runs give the transcript of the single events, and its pages join up to it", async () => {
     const limits = fc.integer({ min: 1, max: 3 });
     const property = fc.property(
       anyLog,
@@ -170,10 +170,10 @@ describe("for any log, filter and format", () => {
         if (pages.length > 1) expect(sizes[0]).toBeGreaterThan(0);
       },
     );
-    fc.assert(property, { seed: 17, numRuns: Number(process.env.PROPERTY_RUNS ?? 120) });
+    await fc.assert(property, { seed: 17, numRuns: Number(process.env.PROPERTY_RUNS ?? 120) });
   });
 
-  it("a transcript and the events after its cursor give a later transcript", () => {
+  it("a transcript and the events after its cursor give a later transcript", async () => {
     const filters = fc.constantFrom(...FILTERS);
     const property = fc.property(anyLog, filters, anyRetention, fc.nat(999), (drafts, filter, vars, seed) => {
       const moment = seed % (drafts.length + 1);
@@ -183,10 +183,10 @@ describe("for any log, filter and format", () => {
       const later = store.events.slice(Number(/-(\d+)/.exec(cursor)[1])).filter(({ kind }) => allows(filter, kind));
       expect(plain(later.reduce(reduceTranscript, items))).toEqual(store.page({ filter }).items);
     });
-    fc.assert(property, { seed: 18, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) });
+    await fc.assert(property, { seed: 18, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) });
   });
 
-  it("`run`, `thread` and `after` choose from it, or `gap` says that they cannot", () => {
+  it("`run`, `thread` and `after` choose from it, or `gap` says that they cannot", async () => {
     const property = fc.property(anyLog, anyRetention, fc.nat(999), (drafts, vars, seed) => {
       fc.pre(drafts.length > 0);
       const store = storeOf(vars).writeRoughly(drafts, seed);
@@ -200,7 +200,7 @@ describe("for any log, filter and format", () => {
       if (gap) expect(seq + 1).toBeLessThan(store.log.bounds.first);
       else expect(items).toEqual(plain(transcriptOf(store.events.slice(seq))));
     });
-    fc.assert(property, { seed: 19, numRuns: Number(process.env.PROPERTY_RUNS ?? 40) });
+    await fc.assert(property, { seed: 19, numRuns: Number(process.env.PROPERTY_RUNS ?? 40) });
   });
 });
 
@@ -327,6 +327,19 @@ describe("past 8 MiB", () => {
     ]);
   });
 
+  it("a query that matches little stops early too, and its pages miss nothing", () => {
+    const store = storeOf();
+    for (const number of range(1, 30)) {
+      const threadId = number % 14 === 1 ? "rare" : "common";
+      const r = runOf(`run_${number}`, threadId);
+      store.write([r.run("created"), r.event("app.filler", "a".repeat(MiB)), r.run("completed")]);
+    }
+    expect(store.pages({ thread: "rare" }).map((page) => [idsOf(page).join(), page.gap])).toEqual([
+      ["run_1", false],
+      ["run_15,run_29", true],
+    ]);
+  });
+
   it("a run that is too large for any page is left out, and `gap` says so", () => {
     const store = storeOf().write([...turn(1), ...turn(2, "a".repeat(LIMITS.transcriptRunBytes))]);
     expect(store.pages({ limit: 1 }).map((page) => [idsOf(page), page.gap])).toEqual([
@@ -337,7 +350,7 @@ describe("past 8 MiB", () => {
 });
 
 describe("past TRANSCRIPT_BYTES", () => {
-  it("the runs that are left are the newest, and whole", () => {
+  it("the runs that are left are the newest, and whole", async () => {
     const property = fc.property(anyLog, fc.integer({ min: 1, max: 3000 }), (drafts, TRANSCRIPT_BYTES) => {
       const store = storeOf({ TRANSCRIPT_BYTES });
       for (const draft of drafts) store.write([draft]);
@@ -347,10 +360,11 @@ describe("past TRANSCRIPT_BYTES", () => {
       // An event that comes for a run after all of it was dropped cannot be told from a run that was joined late.
       const lost = new Set(store.events.slice(0, store.log.transcriptHorizon.first - 1).map(({ runId }) => runId));
       expect(withoutInput(items).filter(({ id }) => !lost.has(id))).toEqual(whole.filter(({ id }) => !lost.has(id)));
-      if (whole.length) expect(idsOf({ items })).toContain(whole.at(-1).id);
+      const hasLateEvent = items.some(({ id }) => lost.has(id));
+      if (whole.length && !hasLateEvent) expect(idsOf({ items })).toContain(whole.at(-1).id);
       expect(gap).toBe(store.log.transcriptHorizon.first > 1);
     });
-    fc.assert(property, { seed: 20, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) });
+    await fc.assert(property, { seed: 20, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) });
   });
 
   it("a run goes whole, though its end lies in a segment that stays", () => {

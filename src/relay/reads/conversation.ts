@@ -71,8 +71,8 @@ export class TranscriptBuilder {
   /** Oldest first. */
   readonly #page = new Set<TranscribedRun>();
   #pending = new PendingMessages();
-  /** Whether `#pending` has all the messages since the last run's start. */
-  #knowsPending: boolean;
+  /** The runs that start after this `seq` are known to have all their messages. It is infinite until one is. */
+  #knownFrom: number;
   #olderThrough: number | undefined;
   #isCut = false;
   #unmeasured = 0;
@@ -80,7 +80,7 @@ export class TranscriptBuilder {
   constructor(query: PageQuery, range: PageRange) {
     this.#query = query;
     this.#range = range;
-    this.#knowsPending = range.isLast;
+    this.#knownFrom = range.isLast ? 0 : Infinity;
   }
 
   add({ events, bytes }: KeptChunk): void {
@@ -100,15 +100,17 @@ export class TranscriptBuilder {
     const isFull = runs.length >= limit;
     // Whoever asks for one run by its id does not wait for a search for an earlier one.
     const isBounded = this.#olderThrough !== undefined || (isFull && view.run !== undefined);
-    if (!this.#range.isLast && !(isBounded && (isFull || this.#isCut))) return undefined;
+    const isWhole = this.#range.isLast || (isBounded && (isFull || this.#isCut));
+    const stopsEarly = !isWhole && this.#range.isWide && this.#knownFrom < before;
+    if (!isWhole && !stopsEarly) return undefined;
 
     const given = [...runs, ...pending];
     const last = runs.at(-1);
     return {
       json: `[${given.flatMap(({ sized }) => sized?.json || []).join(",")}]`,
-      isCut: (this.#isCut && !isFull) || given.some(({ content }) => !content),
-      olderThrough: this.#olderThrough,
-      reachesStart: !isBounded,
+      isCut: ((this.#isCut || stopsEarly) && !isFull) || given.some(({ content }) => !content),
+      olderThrough: this.#olderThrough ?? (stopsEarly ? this.#knownFrom : undefined),
+      reachesStart: !isBounded && !stopsEarly,
       unfinishedAfter: last && !isTerminal(`run.${last.status}`) ? last.seq - 1 : undefined,
     };
   }
@@ -158,11 +160,11 @@ export class TranscriptBuilder {
       return run;
     }
     if (isWanted && seq <= before) {
-      if (this.#knowsPending) this.#page.add(this.#withContent(run, { ...PENDING, id, status: run.status }));
+      if (seq > this.#knownFrom) this.#page.add(this.#withContent(run, { ...PENDING, id, status: run.status }));
       else this.#olderThrough = seq;
     }
     this.#pending = new PendingMessages();
-    this.#knowsPending = true;
+    this.#knownFrom = Math.min(this.#knownFrom, seq);
     const [oldest] = this.#page;
     if (oldest && this.#page.size > limit) this.#leaveForOlderPage(oldest);
     return run;
@@ -180,7 +182,8 @@ export class TranscriptBuilder {
   #startOver(): void {
     for (const run of this.#page) this.#leaveForOlderPage(run);
     this.#olderThrough = undefined;
-    this.#knowsPending = this.#isCut = false;
+    this.#knownFrom = Infinity;
+    this.#isCut = false;
   }
 
   #leaveForOlderPage(run: TranscribedRun): void {

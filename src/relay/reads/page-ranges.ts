@@ -14,12 +14,17 @@ export interface PageRange {
   through: number;
   /** The runs that have events in the range and started before it. */
   continuing: ReadonlySet<string>;
+  /** It is so large that a short page is better than a wider range. */
+  isWide: boolean;
   /** No range reaches further back. */
   isLast: boolean;
 }
 
 /** A run takes a little more room in a segment than in a page. */
 const FIRST_GUESS_BYTES = 1.5 * LIMITS.transcriptBytes;
+
+/** A page stops early after this much of the compacted log, so that a sparse query cannot hold the object up. */
+const WIDE_BYTES = 2 * FIRST_GUESS_BYTES;
 
 /** Ever wider ranges for the page. */
 export function* pageRanges(log: Log, query: PageQuery): Generator<PageRange> {
@@ -33,14 +38,15 @@ export function* pageRanges(log: Log, query: PageQuery): Generator<PageRange> {
     if (outline.firstSeq - 1 <= after) break;
     if (range.runs < wanted.runs && range.bytes < wanted.bytes) continue;
     const continuing = new Set(range.unstarted.keys());
-    yield { after: outline.firstSeq - 1, through: range.through, continuing, isLast: false };
+    const isWide = range.bytes >= WIDE_BYTES && outline.lastSeq <= log.compactedThrough;
+    yield { after: outline.firstSeq - 1, through: range.through, continuing, isWide, isLast: false };
     wanted = { runs: 2 * Math.max(range.runs, wanted.runs), bytes: 2 * Math.max(range.bytes, FIRST_GUESS_BYTES) };
   }
 
   // A compacted run whose start is not found has lost it to TRANSCRIPT_BYTES. After a cursor, its rest is asked for.
   const isFromStart = after < log.transcriptHorizon.first;
   const headless = [...range.unstarted].filter(([, { firstSeq }]) => isFromStart && firstSeq <= log.compactedThrough);
-  yield { after, through: range.through, continuing: new Set(headless.map(([id]) => id)), isLast: true };
+  yield { after, through: range.through, continuing: new Set(headless.map(([id]) => id)), isWide: false, isLast: true };
 }
 
 /** Takes outlines from the head backwards. It begins at the first that may hold a run of the page. */
