@@ -306,6 +306,7 @@ describe("a second message", () => {
     expect((await start()).status).toBe(202);
     await runs();
     expect(errorOf(await start())).toEqual([409, "run_active"]);
+    expect((await stream.post("runs", { ...run, ifVersion, ifBusy: "interrupt" })).status).toBe(409);
     const failure = { id: "m3", error: { code: "internal", message: "No request could be built." } };
     expect((await stream.post("queue/fail", failure)).status).toBe(202);
     expect(errorOf(await stream.post("queue/fail", failure))).toEqual([409, "no_run"]);
@@ -359,6 +360,16 @@ describe("a body that the Hub parses", () => {
     expect([(await stream.get("round")).body.round, (await stream.status()).exists]).toEqual([null, false]);
     expect((await stream.post("runs", run(2 ** 23 - 200))).status).toBe(202);
     expect(requests[0].body.image).toHaveLength(2 ** 23 - 200);
+  });
+
+  it.each([100, 2 ** 20, 2 ** 23])("may come in chunks, without a length (%i bytes of text)", async (size) => {
+    const { path, requests } = upstream.scene((_seen, reply) => reply.sse(DONE));
+    const text = range(1, size / 8)
+      .map((number) => `${number}`.padStart(8))
+      .join("");
+    const chunks = new Blob([JSON.stringify({ upstream: "mock", path, body: { text } })]).stream();
+    const { status } = await relay.stream().post("runs", chunks);
+    expect([status, requests[0]?.body.text === text]).toEqual(size < 2 ** 23 ? [202, true] : [413, false]);
   });
 
   it("matches the receipt of the same command from a Worker of the last release", async () => {

@@ -1,8 +1,6 @@
 import { RelayError } from "../../base/errors.ts";
 import type { RelayContext } from "./operation.ts";
 
-export { fingerprintOf } from "../runs/receipts.ts";
-
 const LONGEST_KEY = 255;
 
 export const ONCE = { "Idempotency-Key": "A repeat with the same key gets the first answer, and has no effect." };

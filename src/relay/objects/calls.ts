@@ -3,7 +3,7 @@
 import type { Counts } from "../fanout/fanout.ts";
 import type { DialectChoice } from "../providers/registry.ts";
 import type { SubscribeRequest } from "../reads/subscription.ts";
-import type { IfBusy } from "../runs/requests.ts";
+import type { OnBusy } from "../runs/requests.ts";
 import type { ProxyCall } from "./proxied.ts";
 
 export type ObjectCall =
@@ -17,7 +17,7 @@ export type ObjectCall =
 export interface IngestCall {
   type: "ingest";
   dialect?: DialectChoice;
-  ifBusy?: IfBusy;
+  ifBusy?: OnBusy;
 }
 
 const HEADER = "relay-call";

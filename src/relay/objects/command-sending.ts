@@ -2,16 +2,44 @@
 
 import { messageOf, RelayError } from "../../base/errors.ts";
 import { toPortable } from "../../base/json.ts";
-import { MiB } from "../../base/limits.ts";
-import { EVENTS, parseBody, RUN, readJsonBytes, toPublications } from "../runs/command-bodies.ts";
+import { KiB } from "../../base/limits.ts";
+import { joinBytes } from "../../base/text.ts";
+import { EVENTS, parseBody, RUN, toPublications } from "../runs/command-bodies.ts";
 import { type CommandBody, type CommandCall, type CommandResult, onceOf, parseAnswers } from "./command-calls.ts";
 import type { Hub } from "./hub.ts";
 
 /** A body up to this size is held, so that it can be sent again to a Hub that was restarting. */
-const HELD_BYTES = MiB;
+const HELD_BYTES = 512 * KiB;
+/** One of unknown length has to be read chunk by chunk, which costs far more. */
+const HELD_CHUNKED_BYTES = 128 * KiB;
 
-export async function bodyToSend({ body, headers }: Request): Promise<CommandBody> {
-  return Number(headers.get("content-length")) > HELD_BYTES ? body : readJsonBytes(body);
+export async function bodyToSend(request: Request): Promise<CommandBody> {
+  const { body, headers } = request;
+  if (!body) return null;
+  if (headers.has("content-length")) return Number(headers.get("content-length")) > HELD_BYTES ? body : request.bytes();
+  const reader = body.getReader();
+  const chunks: Uint8Array[] = [];
+  for (let length = 0; length <= HELD_CHUNKED_BYTES; ) {
+    const { value: chunk } = await reader.read();
+    if (!chunk) return joinBytes(chunks);
+    chunks.push(chunk);
+    length += chunk.length;
+  }
+  reader.releaseLock();
+  return joined(joinBytes(chunks), body);
+}
+
+/** The runtime pipes the rest without running any code. If that fails, the Hub's read of it does. */
+function joined(start: Uint8Array, rest: ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
+  const { readable, writable } = new IdentityTransformStream();
+  const pipe = async (): Promise<void> => {
+    const writer = writable.getWriter();
+    await writer.write(start);
+    writer.releaseLock();
+    await rest.pipeTo(writable);
+  };
+  pipe().catch(() => {});
+  return readable;
 }
 
 export async function sendCommand(

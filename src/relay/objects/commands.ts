@@ -24,12 +24,12 @@ export interface CommandHost {
   schedule(): void;
 }
 
-type Command = (writeSide: WriteSide) => Taken | { answer: object } | Promise<Taken | { answer: object }>;
+type ParsedCommand = (writeSide: WriteSide) => Taken | { answer: object } | Promise<Taken | { answer: object }>;
 
 const headOf = ({ position }: WriteSide): string => cursorAt(position, position.head);
 
 /** Reads a command's body, and gives what carries the command out. */
-async function commandIn(call: CommandCall, body: CommandBody): Promise<Command> {
+async function commandIn(call: CommandCall, body: CommandBody): Promise<ParsedCommand> {
   switch (call.name) {
     case "runs": {
       const run = await parseBody(body, RUN);
@@ -39,7 +39,7 @@ async function commandIn(call: CommandCall, body: CommandBody): Promise<Command>
     case "tool-outputs": {
       const answers = await parseAnswers(call, body);
       const once = await onceOf(call, answers);
-      return ({ commands }) => commands.submit(answers, once, call);
+      return ({ commands }) => commands.rounds.submit(answers, once, call);
     }
     case "publish": {
       const given = await parseBody(body, EVENTS);
@@ -47,19 +47,19 @@ async function commandIn(call: CommandCall, body: CommandBody): Promise<Command>
       return (writeSide) => writeSide.publish(events, once);
     }
     case "round":
-      return (writeSide) => ({ answer: { ...writeSide.commands.roundStatus(), cursor: headOf(writeSide) } });
+      return (writeSide) => ({ answer: { ...writeSide.commands.rounds.status(), cursor: headOf(writeSide) } });
     case "claim": {
       const request = await parseBody(body, CLAIM);
-      return async ({ commands }) => ({ answer: { toolCallIds: await commands.claim(request) } });
+      return async ({ commands }) => ({ answer: { toolCallIds: await commands.rounds.claim(request) } });
     }
     case "queue": {
       const queued = await parseBody(body, QUEUED);
       const once = await onceOf(call, queued);
-      return ({ commands }) => commands.enqueue(queued, once);
+      return ({ commands }) => commands.rounds.enqueue(queued, once);
     }
     case "queue/fail": {
       const unsent = await parseBody(body, UNSENT);
-      return ({ commands }) => commands.failQueued(unsent);
+      return ({ commands }) => commands.rounds.failQueued(unsent);
     }
   }
 }
@@ -99,7 +99,7 @@ export class HubCommands {
 
   submit(answers: Portable<SubmittedAnswers>, once: IdempotencyKey): Promise<CommandResult> {
     const seesCalls = !once.key.startsWith("token\n");
-    return this.#give(({ commands }) => commands.submit(fromPortable(answers), once, { seesCalls }));
+    return this.#give(({ commands }) => commands.rounds.submit(fromPortable(answers), once, { seesCalls }));
   }
 
   publish(events: Portable<Publication[]>, once: IdempotencyKey): Promise<CommandResult> {
@@ -110,7 +110,7 @@ export class HubCommands {
     await attempt(() => this.#host.writeSide().commands.notePassedOn(pathname, fromPortable(body)));
   }
 
-  async #give(command: Command): Promise<CommandResult> {
+  async #give(command: ParsedCommand): Promise<CommandResult> {
     const writeSide = this.#host.writeSide();
     this.#host.schedule();
     const outcome = await attempt(() => command(writeSide));

@@ -108,18 +108,13 @@ export function toPublications(body: v.InferOutput<typeof EVENTS>): Publication[
   });
 }
 
-export async function readJsonBytes(body: ReadableStream<Uint8Array> | null): Promise<Uint8Array> {
-  const bytes = await readBounded(body, LIMITS.requestBytes);
-  if (bytes) return bytes;
-  throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
-}
-
 /** Any content type will do: curl's default is a form's. */
 export async function parseBody<T>(
   body: Uint8Array | ReadableStream<Uint8Array> | null,
   schema: Schema<T>,
 ): Promise<T> {
-  const bytes = body instanceof Uint8Array ? body : await readJsonBytes(body);
+  const bytes = body instanceof Uint8Array ? body : await readBounded(body, LIMITS.requestBytes);
+  if (!bytes) throw new RelayError("body_too_large", `A JSON body may have ${LIMITS.requestBytes / MiB} MiB.`);
   const { value, fault } = parseExact(decode(bytes));
   if (fault) throw new RelayError("bad_request", `The request body ${bytes.length ? fault : "is empty; send JSON"}.`);
   return validate(schema, value, "bad_request", "The request body");

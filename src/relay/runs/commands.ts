@@ -4,51 +4,26 @@
 import { attempt, RelayError, unwrap } from "../../base/errors.ts";
 import type { Json } from "../../base/json.ts";
 import type { Vars } from "../../base/settings.ts";
-import type { RoundStatus } from "../../events/round.ts";
-import type { Action, Failure } from "../../events/types.ts";
 import type { DialectChoice } from "../providers/registry.ts";
-import { claim, type GatherRules, gather, openCalls } from "./answers.ts";
 import type { RunDriver } from "./driver.ts";
-import { enqueue, type NewQueuedMessage } from "./messages.ts";
 import { isFree } from "./moves.ts";
 import { type IngestResult, readResponse, reviewIngest } from "./reading.ts";
 import { type IdempotencyKey, Receipts, type Taken } from "./receipts.ts";
-import {
-  answeredBy,
-  fromCaller,
-  fromGathered,
-  type IfBusy,
-  notContinuable,
-  type Outgoing,
-  type StartRequest,
-  type SubmittedAnswers,
-} from "./requests.ts";
-import { describeRound, logPartial, roundIdOf, versionOf } from "./round-log.ts";
+import { answeredBy, fromCaller, type OnBusy, type Outgoing, type StartRequest } from "./requests.ts";
+import { RoundCommands } from "./round-commands.ts";
+import { checkVersion } from "./round-log.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
-import { type ProxyCaller, send } from "./sending.ts";
+import { type ProxyCaller, sendForCaller } from "./sending.ts";
 import type { RunCommand } from "./states.ts";
-import type { RoundState } from "./stored-state.ts";
 
 export type { ProxyCaller };
 
-export interface ClaimRequest {
-  round: string;
-  toolCallIds: string[];
-  claimant: string;
-}
-
-export interface UnsentMessage {
-  id: string;
-  error: Failure;
-  ifVersion?: string;
-}
-
 const NOT_READ = "The run was cancelled, and the rest of the body was not read.";
-const ROUND_IS_OVER = "This round is over: it has been answered, or its run has ended.";
 
 export class Commands {
   readonly driver: RunDriver;
+  readonly rounds: RoundCommands;
   readonly #log: RunLog;
   readonly #vars: Vars;
   readonly #receipts: Receipts;
@@ -58,6 +33,7 @@ export class Commands {
     this.driver = driver;
     this.#vars = vars;
     this.#receipts = new Receipts(log.writer, "receipts");
+    this.rounds = new RoundCommands(log, driver, this.#receipts);
   }
 
   start(request: StartRequest, once: IdempotencyKey, proxyCaller?: ProxyCaller): Promise<Taken> {
@@ -65,109 +41,30 @@ export class Commands {
     const build = (): Outgoing => fromCaller(request, this.#log, this.driver.upstreamRun, this.#vars);
     return this.#receipts.once(once, ({ file, isRetry }) => {
       const interrupts = request.ifBusy === "interrupt";
-      if (interrupts && !isFree(this.driver.state)) {
+      const isInTheWay = interrupts && !isFree(this.driver.state);
+      if (isInTheWay) {
         // A request that cannot be sent must not cancel a run.
-        this.#checkVersion(request.ifVersion);
+        checkVersion(this.#log, request.ifVersion);
         build();
       }
       const act = (): Promise<Taken> => {
-        if (!interrupts) this.#checkVersion(request.ifVersion);
+        if (!isInTheWay) checkVersion(this.#log, request.ifVersion);
         const outgoing = build();
-        if (outgoing.command.type === "start") Object.assign(outgoing.command, { isRetry, interrupts });
-        this.#log.commandAt = commandAt;
+        if (outgoing.command.type === "start") {
+          outgoing.command = { ...outgoing.command, isRetry, interrupts };
+          this.#log.commandAt = commandAt;
+        }
         this.driver.check(outgoing.command);
         file();
-        return this.#send(outgoing, proxyCaller);
+        return sendForCaller(this.driver, this.#log, outgoing, proxyCaller);
       };
-      return this.#whenFree(act, request.ifBusy);
+      return this.driver.whenFree(act, { interrupts });
     });
   }
 
   /** Whether `start` would take this for a repeat, and send nothing. */
   knows(once: IdempotencyKey): boolean {
     return this.#receipts.knows(once);
-  }
-
-  /** Takes answers to the waiting round, and sends them once no call is left open. */
-  submit(
-    answers: SubmittedAnswers,
-    once: IdempotencyKey,
-    { seesCalls }: Pick<GatherRules, "seesCalls">,
-  ): Promise<Taken> {
-    const log = this.#log;
-    return this.#receipts.once(once, ({ file }) =>
-      this.#inRound(answers.round, (round, action) => {
-        const { upstreamRun } = this.driver;
-        if (!upstreamRun?.protocol.submit) throw notContinuable();
-        const isShared = answers.share ?? upstreamRun.protocol.sharesOutputs ?? false;
-        const outputs = answers.outputs.map((output) => ({ ...output, isShared }));
-        const given = { outputs, approvals: answers.approvals, asked: answers.ask ?? [] };
-        const isNamed = answers.round !== undefined;
-        const gathered = gather(action, round.gathered, given, { mayBePartial: isNamed, seesCalls });
-        const taken = { seq: log.writer.head, continues: log.notes.latest?.id };
-        if (openCalls(action, gathered).length > 0) {
-          file(taken);
-          logPartial(log, round, action, gathered);
-          log.writer.commit();
-          return taken;
-        }
-        const outgoing = fromGathered(gathered, log, upstreamRun);
-        if (!isNamed && round.loggedOutputs === undefined)
-          outgoing.command = { type: "answer", keeps: "unless-rejected" };
-        Object.assign(round, { gathered, isLogged: undefined });
-        file(taken);
-        return this.#send(outgoing).then(() => taken);
-      }),
-    );
-  }
-
-  /** Gives the ids of the calls that are the claimant's to run. */
-  claim(request: ClaimRequest): Promise<string[]> {
-    return this.#inRound(request.round, (round, action) => {
-      const { gathered, toolCallIds } = claim(action, round.gathered, { ...request, now: Date.now() });
-      round.gathered = gathered;
-      this.#log.writer.commit();
-      return toolCallIds;
-    });
-  }
-
-  roundStatus(): Omit<RoundStatus, "cursor"> {
-    const log = this.#log;
-    const { driver } = this;
-    driver.wake();
-    const { is } = driver.state;
-    // A backend hears of a round before the response that brought it has closed.
-    const isClosing = (is === "streaming" || is === "ingesting") && !driver.isOwed;
-    const round = is === "waiting" || is === "checking" || isClosing ? log.round : undefined;
-    if (log.writer.log.exists) log.writer.commit();
-    return {
-      version: versionOf(log),
-      active: is === "starting" || Boolean(log.notes.latest?.active),
-      round: round && !round.tries ? describeRound(log, round) : null,
-      queue: log.queue.entries,
-    };
-  }
-
-  enqueue(queued: NewQueuedMessage, once: IdempotencyKey): Promise<Taken> {
-    const log = this.#log;
-    return this.#receipts.once(once, ({ file }) => {
-      const taken = { seq: log.writer.head };
-      enqueue(log, queued, () => file(taken));
-      log.writer.commit();
-      return taken;
-    });
-  }
-
-  /** Logs a queued message with a run that has failed. */
-  failQueued({ id, error, ifVersion }: UnsentMessage): Promise<Taken> {
-    return this.#whenFree(() => {
-      const message = this.#log.queue.find(id);
-      if (!message) throw new RelayError("no_run", "No message with this id is queued. It may have had its turn.");
-      this.#checkVersion(ifVersion);
-      const seq = this.#log.writer.head;
-      this.driver.happen({ type: "fail", message, failure: error });
-      return { seq };
-    });
   }
 
   /** Answers once the run has ended, or the upstream has agreed to end it. */
@@ -190,7 +87,7 @@ export class Commands {
     return { seq };
   }
 
-  ingest(body: ReadableStream<Uint8Array> | null, dialect?: DialectChoice, ifBusy?: IfBusy): Promise<IngestResult> {
+  ingest(body: ReadableStream<Uint8Array> | null, dialect?: DialectChoice, ifBusy?: OnBusy): Promise<IngestResult> {
     const [log, driver] = [this.#log, this.driver];
     const commandAt = Date.now();
     const read = async (signal: AbortSignal): Promise<IngestResult> => {
@@ -208,7 +105,7 @@ export class Commands {
       if (!signal.aborted) driver.happen(closed);
       return unwrap(review);
     };
-    return this.#whenFree(() => this.#perform({ type: "ingest" }, read), ifBusy);
+    return this.driver.whenFree(() => driver.perform({ type: "ingest" }, read), { interrupts: ifBusy === "interrupt" });
   }
 
   /** The proxy has passed on a call that was not streamed. If it cancelled or answered the open run, that run follows. */
@@ -222,7 +119,7 @@ export class Commands {
       return;
     }
     await attempt(() =>
-      this.#whenFree(() => {
+      this.driver.whenFree(() => {
         const answered = answeredBy(body, this.#log);
         if (answered) this.driver.happen({ type: "bypassed", answered });
       }),
@@ -231,32 +128,7 @@ export class Commands {
 
   /** Waits for a response that is closing, and tells whether a run could start now. */
   async untilFree(): Promise<boolean> {
-    return "value" in (await attempt(() => this.#whenFree(() => {})));
-  }
-
-  #whenFree<T>(then: () => T | Promise<T>, ifBusy?: IfBusy): Promise<T> {
-    const interrupts = ifBusy === "interrupt";
-    const patienceMs = interrupts ? WAITS.naming : WAITS.closing;
-    return this.driver.command((canWait) => ({ type: "check-free", canWait, interrupts }), patienceMs, then);
-  }
-
-  /** Acts on the waiting round, which has to be the named one if there is a name. */
-  async #inRound<T>(id: string | undefined, then: (round: RoundState, action: Action) => T | Promise<T>): Promise<T> {
-    const log = this.#log;
-    const isOver = (): boolean =>
-      id !== undefined && (id !== roundIdOf(log) || !log.round || log.round.tries !== undefined);
-    if (isOver()) throw new RelayError("no_run", ROUND_IS_OVER);
-    return this.#whenFree(() => {
-      if (isOver()) throw new RelayError("no_run", ROUND_IS_OVER);
-      const action = log.normalizer.runs.current?.action;
-      if (log.round && action) return then(log.round, action);
-      throw new RelayError("no_run", "No run is waiting for tool outputs on this stream.");
-    });
-  }
-
-  #checkVersion(version: string | undefined): void {
-    if (version === undefined || version === versionOf(this.#log)) return;
-    throw new RelayError("run_active", "ifVersion: a run has begun, moved or ended since. Read /round again.");
+    return "value" in (await attempt(() => this.driver.whenFree(() => {})));
   }
 
   async #until(isSo: (driver: RunDriver) => boolean): Promise<void> {
@@ -264,22 +136,6 @@ export class Commands {
       this.#log.writer.assertOpen();
       await this.driver.change();
     }
-  }
-
-  /** Gives a command whose effect is `job`, and answers with that job's result. */
-  #perform<T>(command: RunCommand, job: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return new Promise((resolve, reject) => this.driver.happen(command, (signal) => job(signal).then(resolve, reject)));
-  }
-
-  #send(outgoing: Outgoing, proxyCaller?: ProxyCaller): Promise<Taken> {
-    const log = this.#log;
-    const { head } = log.writer;
-    const lastRunId = log.notes.latest?.id;
-    return this.#perform(outgoing.command, async (signal) => {
-      await send(this.driver, log, outgoing, { signal, proxyCaller, lastRunId });
-      if (outgoing.command.type === "answer") return { seq: head, continues: lastRunId };
-      return { seq: log.notes.latest?.startsAfter ?? head };
-    });
   }
 }
 

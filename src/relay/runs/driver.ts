@@ -1,3 +1,6 @@
+// The life cycle only decides. This driver gives it each happening, stores the new state with its events, and only then
+// performs the effects. So whatever is under way upstream is in storage first, and a restart knows of it.
+
 import { attempt, type Problem, RelayError } from "../../base/errors.ts";
 import type { Vars } from "../../base/settings.ts";
 import { atMost, earliest, WATCHDOG_MS } from "../../base/time.ts";
@@ -18,6 +21,8 @@ import type { Effect, News, RunCommand, RunState } from "./states.ts";
 /** What the effect `send` or `read` does. Once its signal aborts, it must report nothing more. */
 export type Job = (signal: AbortSignal) => Promise<unknown>;
 
+const NEVER_STARTED = { code: "stream_expired", message: "The message was queued, and no backend started its run." };
+
 const SESSION_BY_STATE: Partial<Record<RunState["is"], "waiting" | "gone">> = {
   waiting: "waiting",
   idle: "gone",
@@ -25,7 +30,6 @@ const SESSION_BY_STATE: Partial<Record<RunState["is"], "waiting" | "gone">> = {
   ingesting: "gone",
 };
 
-/** Gives happenings to the life cycle, stores what it decides, and then performs its effects. */
 export class RunDriver implements Source {
   /** Settles when the upstream has been told of the last run that was given up. */
   told: Promise<Problem | undefined> = Promise.resolve(undefined);
@@ -92,6 +96,8 @@ export class RunDriver implements Source {
 
   expire(): void {
     if (this.#log.notes.openAfter !== undefined) this.happen({ type: "expire" });
+    // The queue expires with the events, and its messages must stay in the transcript.
+    for (const message of this.#log.queue.messages) this.happen({ type: "fail", message, failure: NEVER_STARTED });
   }
 
   close(): void {
@@ -108,6 +114,17 @@ export class RunDriver implements Source {
       if (!verdict) return then();
       if (verdict === "hold") await this.change(until);
     }
+  }
+
+  /** Acts once nothing is in the way, or throws `run_active`. */
+  whenFree<T>(then: () => T | Promise<T>, { interrupts = false } = {}): Promise<T> {
+    const patienceMs = interrupts ? WAITS.naming : WAITS.closing;
+    return this.command((canWait) => ({ type: "check-free", canWait, interrupts }), patienceMs, then);
+  }
+
+  /** Gives a command whose effect is `job`, and answers with that job's result. */
+  perform<T>(command: RunCommand, job: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => this.happen(command, (signal) => job(signal).then(resolve, reject)));
   }
 
   /** Resolves when something has happened, and at the latest at `until` or the state's deadline. */
@@ -139,7 +156,7 @@ export class RunDriver implements Source {
       };
       log.store({ run: state }, events.length ? emitAll : undefined);
     }
-    for (const effect of effects) this.#perform(effect, upstreamRun, job);
+    for (const effect of effects) this.#cause(effect, upstreamRun, job);
     this.session.follow(SESSION_BY_STATE[this.state.is] ?? "busy");
     this.#changed.resolve();
     this.#changed = Promise.withResolvers();
@@ -160,7 +177,7 @@ export class RunDriver implements Source {
     if (this.state.is !== "idle" || this.#log.notes.openAfter !== undefined) this.happen({ type: "restarted" });
   }
 
-  #perform(effect: Effect, upstreamRun: UpstreamRun | undefined, job: Job | undefined): void {
+  #cause(effect: Effect, upstreamRun: UpstreamRun | undefined, job: Job | undefined): void {
     if (effect === "hang-up") this.#task?.controller.abort();
     else if (effect === "send" || effect === "read") this.#begin(job);
     else if (effect === "resend") this.#begin((signal) => this.#resend(upstreamRun, signal));

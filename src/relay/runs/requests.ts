@@ -19,7 +19,7 @@ import type { RunLog } from "./run-log.ts";
 import type { Answered, RunCommand } from "./states.ts";
 import type { Origin } from "./stored-state.ts";
 
-export type IfBusy = "reject" | "interrupt";
+export type OnBusy = "reject" | "interrupt";
 
 export interface StartRequest extends Origin {
   body: Json;
@@ -27,7 +27,7 @@ export interface StartRequest extends Origin {
   message?: NewMessage | boolean | "if-any";
   /** Takes the place of a dialect that is not configured. */
   dialect?: DialectChoice;
-  ifBusy?: IfBusy;
+  ifBusy?: OnBusy;
   ifVersion?: string;
   /** It continues a waiting run even if it does not answer that run's calls, as when one agent hands over to another. */
   handsOver?: true;

@@ -2,6 +2,7 @@
 // calls are still open, a further `run.requires_action` then lists those. That event is only for subscribers: the
 // normalizer keeps the action as the upstream gave it, because the next request has to answer all of that.
 
+import { RelayError } from "../../base/errors.ts";
 import { eventId } from "../../events/cursor.ts";
 import type { WaitingRound } from "../../events/round.ts";
 import { needsApproval } from "../../events/tool-calls.ts";
@@ -21,6 +22,11 @@ export function versionOf({ notes: { latest, round = 0, waiting } }: RunLog): st
   const { outputs, approvals, asked, claims } = waiting?.gathered ?? NOTHING_GATHERED;
   const gathered = outputs.length + approvals.length + asked.length + claims.length;
   return latest ? [latest.startsAfter, Number(latest.active), round, gathered].join(".") : "0";
+}
+
+export function checkVersion(log: RunLog, version: string | undefined): void {
+  if (version === undefined || version === versionOf(log)) return;
+  throw new RelayError("run_active", "ifVersion: a run has begun, moved or ended since. Read /round again.");
 }
 
 /** The round as a backend sees it. It reads no events. */

@@ -5,26 +5,22 @@ import { fromPortable, type Json } from "../../base/json.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { redact } from "../../base/redact.ts";
 import { isOfRun, isTerminal } from "../../events/kinds.ts";
-import { latestCallKey } from "../../events/tool-calls.ts";
 import {
   type Draft,
   type Failure,
   isRunEvent,
-  isStepEvent,
   type RawFrame,
   type RunData,
-  type ToolCall,
   type UserMessage,
 } from "../../events/types.ts";
-import { exactEvent, type Recorded } from "../log/entry.ts";
-import { keptEntries } from "../log/kept.ts";
+import type { Recorded } from "../log/entry.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { FrameSink } from "../normalize/frame-reader.ts";
 import type { Normalizer } from "../normalize/normalizer.ts";
 import type { JsonCall } from "../providers/protocol.ts";
 import { createNormalizer, type DialectChoice, type DialectName } from "../providers/registry.ts";
-import { NOTHING_GATHERED } from "./answers.ts";
 import { MessageQueue } from "./queue.ts";
+import { CallIds, recallRound, replayOpenRuns } from "./replay.ts";
 import { StoredRequest } from "./stored-request.ts";
 import {
   type LatestRun,
@@ -65,8 +61,7 @@ export class RunLog implements FrameSink {
   #normalizer: Normalizer | undefined;
   #drafts: Draft[] = [];
   readonly #request: StoredRequest;
-  /** The latest run's calls that have an id, by their step and index. */
-  readonly #calls = new Map<string, Pick<ToolCall, "id">>();
+  #callIds = new CallIds();
 
   constructor(writer: LogWriter, interleaved: boolean) {
     this.writer = writer;
@@ -112,7 +107,7 @@ export class RunLog implements FrameSink {
 
   /** The round that the open run waits in. */
   get round(): RoundState | undefined {
-    if (!this.notes.waiting && this.#state.run.is === "waiting") this.#recallRound();
+    if (this.#state.run.is === "waiting") this.notes.waiting ??= recallRound(this, this.#callIds);
     return this.notes.waiting;
   }
 
@@ -157,6 +152,10 @@ export class RunLog implements FrameSink {
 
   skip(name: string): void {
     this.record((normalizer) => normalizer.skip(redact(name, this.#secrets)));
+  }
+
+  warn(message: string): void {
+    this.normalizer.warn(message);
   }
 
   stray(): void {
@@ -232,7 +231,7 @@ export class RunLog implements FrameSink {
     const begun = { after: notes.askedAfter ?? this.#head, startsAfter: this.#head, userId: notes.askedBy, commandAt };
     notes.latest = { ...begun, active: true, ...expectedRun, id };
     notes.askedAfter = notes.askedBy = this.commandAt = undefined;
-    this.#calls.clear();
+    this.#callIds = new CallIds();
     if (expectedRun) return;
     notes.origin = undefined;
     this.#request.forget();
@@ -261,7 +260,7 @@ export class RunLog implements FrameSink {
     else if (isRunEvent(draft)) this.#noteMove(draft);
     else {
       tally.content++;
-      this.#noteCalls(draft);
+      this.#callIds.observe(draft);
     }
   }
 
@@ -277,7 +276,7 @@ export class RunLog implements FrameSink {
 
   #noteWait(data: RunData): void {
     const { notes } = this;
-    const round = this.#roundOf(data);
+    const round = this.#callIds.roundOf(data);
     // An upstream that says again what it waits for must not undo the claims on those calls.
     if (notes.waiting && !notes.waiting.isLogged && `${notes.waiting.keys}` === `${round.keys}`) return;
     notes.round = this.#head;
@@ -285,29 +284,6 @@ export class RunLog implements FrameSink {
     // The relay has not seen the request behind an ingested response, so it cannot send that request again.
     if (data.reason === "needs_new_run" && this.#state.run.is === "ingesting") notes.origin = undefined;
     if (notes.origin) this.#request.store();
-  }
-
-  #noteCalls(draft: Draft): void {
-    if (draft.kind !== "step.delta" && !isStepEvent(draft)) return;
-    for (const { id, index } of draft.data.toolCalls ?? []) if (id) this.#calls.set(`${draft.stepId}/${index}`, { id });
-  }
-
-  #roundOf({ action, reason }: Omit<RunData, "status">): RoundState {
-    const keys = (action?.toolCalls ?? []).map(({ id = "" }) => latestCallKey(this.#calls.values(), id));
-    return { gathered: NOTHING_GATHERED, reason, keys };
-  }
-
-  /** Storage formats 1 and 2 have no notes on a round or on who asked, so those come from the log. */
-  #recallRound(): void {
-    const { notes } = this;
-    notes.waiting = this.#roundOf({ action: this.normalizer.runs.current?.action });
-    for (const entry of keptEntries(this.writer.log, notes.latest?.after ?? 0)) {
-      const event =
-        entry.kind === "user.message" || entry.kind === "run.requires_action" ? exactEvent(entry) : undefined;
-      if (event?.kind === "run.requires_action") notes.waiting.reason = event.data.reason;
-      const isItsMessage = event?.kind === "user.message" && entry.seq <= (notes.askedAfter ?? Infinity);
-      if (isItsMessage && notes.latest) notes.latest.userId = event.data.userId;
-    }
   }
 
   #serialize(): string {
@@ -324,29 +300,10 @@ export class RunLog implements FrameSink {
   }
 
   #restore(): Normalizer {
-    const { dialect, memory, openAfter, open = [] } = this.notes;
+    const { dialect, memory } = this.notes;
     const options = { dialect, memory, interleaved: this.#interleaved };
     const normalizer = createNormalizer((draft, opensRun) => this.#note(draft, opensRun), options);
-    if (openAfter === undefined) return normalizer;
-    if (!this.isWhole) {
-      for (const { id, threadId, ...data } of open) {
-        normalizer.runs.observe({ kind: "run.in_progress", runId: id, threadId, data });
-      }
-    }
-    const response = this.#interleaved ? undefined : normalizer.responses.at(-1);
-    for (const entry of keptEntries(this.writer.log, openAfter)) {
-      const event = exactEvent(entry);
-      normalizer.runs.observe(event);
-      this.#noteCalls(event);
-      if (response && entry.mark) response.cursor = JSON.parse(entry.mark);
-    }
-    if (!this.isWhole) normalizer.runs.forgetContent();
-    // What the relay has logged about single answers is no word of the upstream's, which still waits for all of them.
-    const { current } = normalizer.runs;
-    const stored = open.find(({ id }) => id === current?.id);
-    if (current && stored?.action && this.notes.waiting && !this.notes.waiting.isTaken) {
-      Object.assign(current, { status: stored.status, action: stored.action, parked: true });
-    }
+    replayOpenRuns(this, normalizer, this.#callIds);
     return normalizer;
   }
 }

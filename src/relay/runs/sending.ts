@@ -8,6 +8,7 @@ import { askedWaitMs, isTemporaryRefusal, isUnanswered, publicly, publiclyWithRe
 import { type Call, isEventStream } from "../upstream/upstream.ts";
 import type { RunDriver } from "./driver.ts";
 import type { Watcher } from "./reading.ts";
+import type { Taken } from "./receipts.ts";
 import type { Outgoing } from "./requests.ts";
 import type { RunLog } from "./run-log.ts";
 import { WAITS } from "./schedule.ts";
@@ -27,6 +28,22 @@ export interface SendOptions {
   proxyCaller?: ProxyCaller;
   /** The stream's run before a new one. */
   lastRunId?: string;
+}
+
+/** Gives the command that sends a caller's request. */
+export function sendForCaller(
+  driver: RunDriver,
+  log: RunLog,
+  outgoing: Outgoing,
+  proxyCaller?: ProxyCaller,
+): Promise<Taken> {
+  const { head } = log.writer;
+  const lastRunId = log.notes.latest?.id;
+  return driver.perform(outgoing.command, async (signal) => {
+    await send(driver, log, outgoing, { signal, proxyCaller, lastRunId });
+    if (outgoing.command.type === "answer") return { seq: head, continues: lastRunId };
+    return { seq: log.notes.latest?.startsAfter ?? head };
+  });
 }
 
 /** Resolves once the response is being read, or the relay will try again. Otherwise it throws the refusal. */

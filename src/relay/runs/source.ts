@@ -6,7 +6,7 @@ export interface Source {
   wake(): void;
   /** The stream is about to be deleted: stops what would go on upstream without a connection. */
   abandon?(): Promise<void>;
-  /** The stream's events are about to expire: ends its open runs, so that the webhook hears of them. */
+  /** The stream's events are about to expire: ends all that is open, so that the webhook and the transcript have it. */
   expire(): void;
   close(): void;
 }
