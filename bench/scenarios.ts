@@ -1,4 +1,5 @@
 import { AGENT_SERVER_DIALECTS, chatCompletions, DIALECTS, MODEL_DIALECTS, type Writer } from "./dialects.ts";
+import { FRONT_TRIALS } from "./front/index.ts";
 import { number } from "./report/format.ts";
 import { CONTEXT_TURNS } from "./systems/chat-apps.ts";
 import type { SystemName } from "./systems/index.ts";
@@ -97,7 +98,7 @@ const EVERYDAY = {
   },
   billed: {
     title: `What one run of ${number(BILLED_RUN.events)} deltas with ${BILLED_RUN.readers} subscribers is billed for`,
-    systems: ["relay", "unbatched", "earlier"],
+    systems: ["relay", "unbatched"],
     transports: ["sse"],
     variants: { "": billedRun },
     columns: ["rows", "rowsPerEvent", "requests"],
@@ -134,6 +135,14 @@ const EVERYDAY = {
     transports: ["sse"],
     variants: inEach(DIALECTS, objectArguments),
     columns: ["textMs", "argumentsMs"],
+  },
+  front: {
+    title: "The Worker in front, in a process of its own",
+    note: "It reaches the objects over loopback HTTP, and the CPU is that of its whole process.",
+    systems: ["relay"],
+    transports: ["sse"],
+    variants: FRONT_TRIALS,
+    columns: ["frontMs", "forwarderMs", "addedRssMb"],
   },
   overview: {
     title: "1,000 short runs on 200 streams",

@@ -1,4 +1,5 @@
 import { AGENT_SERVER_DIALECTS, DIALECTS, MODEL_DIALECTS } from "./dialects.ts";
+import { FRONT_TRIALS } from "./front/index.ts";
 import { number } from "./report/format.ts";
 import type { Entry, Result } from "./run.ts";
 import { CROWD, type ScenarioName } from "./scenarios.ts";
@@ -43,12 +44,20 @@ const NO_WORSE = { against: { system: "earlier" }, ...atMost(1.05) } as const;
 
 const overDirect = (ms: number) => ({ against: { system: "direct" }, difference: true, ...atMost(ms, " ms") }) as const;
 
-/** Two figures of one row. */
-const ratioOf = (figure: keyof Figures, otherFigure: keyof Figures) => ({ figure, otherFigure, against: {} });
+/** Compares two figures of one row. */
+const ownFigures = (figure: keyof Figures, otherFigure: keyof Figures) => ({ figure, otherFigure, against: {} });
 
 const ordinary = relayIn("ordinary", "sse");
 const moments = relayIn("moments", "sse");
 const perEvent = { figure: "cpuMicrosPerUpstreamEvent" } as const;
+
+function frontTarget(variant: string): Target {
+  const row = relayIn("front", "sse", variant);
+  if (variant.includes("upload"))
+    return { claim: `Memory added by ${variant}`, row, figure: "addedRssMb", ...atMost(30, " MB") };
+  const claim = `The Worker's CPU over a forwarder's: ${variant}`;
+  return { claim, row, ...ownFigures("frontMs", "forwarderMs"), difference: true, ...atMost(5, " ms") };
+}
 
 const EVERYDAY: Target[] = [
   {
@@ -114,10 +123,11 @@ const EVERYDAY: Target[] = [
     (dialect): Target => ({
       claim: `1 MB of arguments in \`${dialect}\`, against text`,
       row: relayIn("arguments", "sse", dialect),
-      ...ratioOf("argumentsMs", "textMs"),
+      ...ownFigures("argumentsMs", "textMs"),
       ...atMost(2),
     }),
   ),
+  ...Object.keys(FRONT_TRIALS).map(frontTarget),
   {
     claim: "3 MB to 100 WebSockets: memory added",
     row: relayIn("large", "ws"),
@@ -150,7 +160,7 @@ const CHATS: Target[] = [
   {
     claim: "Until the model is asked: turn 200 against turn 1",
     row: turns,
-    ...ratioOf("lastTurnMs", "firstTurnMs"),
+    ...ownFigures("lastTurnMs", "firstTurnMs"),
     ...atMost(2),
   },
   { claim: "Kept for an answer of 5 KB", row: chatIn("kept"), figure: "keptKb", ...atMost(7, " KB") },
@@ -166,7 +176,7 @@ const CHATS: Target[] = [
   {
     claim: "The last 20 of 2,000 turns, against those of 200",
     row: chatIn("tenfold"),
-    ...ratioOf("longLastMs", "shortLastMs"),
+    ...ownFigures("longLastMs", "shortLastMs"),
     ...atMost(1.2),
   },
   { claim: "2,000 turns: live heap", row: chatIn("tenfold"), figure: "heapMb", ...atMost(64, " MB") },

@@ -14,8 +14,15 @@ const LINGER_SECONDS = 5;
 /** Two alarms ring after the count has ended: one looks after the run, and one deletes the stream. */
 const UNCOUNTED = { rows: 1, requests: 2 };
 
-/** A tab reconnects with a new token each hour. That takes a row and three requests. Its pings count as messages. */
-const TAB = { rows: 24, requests: 24 * 3 + DAY_SECONDS / 15 / 20, seconds: 24 * LINGER_SECONDS };
+/** A ping every 15 s, of which twenty count as one request. */
+const PING_REQUESTS = DAY_SECONDS / 15 / 20;
+
+/** A WebSocket reconnects with a new token each hour. That takes a row and three requests. */
+const SOCKET_TAB = { rows: 24, requests: 24 * 3 + PING_REQUESTS, seconds: 24 * LINGER_SECONDS };
+
+/** A quiet SSE response has spent its Worker's 10 ms of CPU after 90 s. Its reconnect takes a row and two requests. */
+const SSE_RECONNECTS = DAY_SECONDS / 90;
+const SSE_TAB = { ...SOCKET_TAB, rows: SSE_RECONNECTS, requests: 2 * SSE_RECONNECTS + PING_REQUESTS };
 
 const covered = (use: typeof ALLOWANCE): string => {
   const counts = (["rows", "requests", "seconds"] as const).map((name) => ({
@@ -30,16 +37,14 @@ const covered = (use: typeof ALLOWANCE): string => {
 export function freePlanTable(results: Result[]): string | undefined {
   const rows = results.flatMap(({ scenario, system, figures: { rows, requests } }) => {
     if (scenario !== "billed" || rows === undefined || requests === undefined) return [];
-    const asleep = results.find((each) => each.scenario === "moments" && each.system === system)?.figures.asleepPercent;
     const seconds = BILLED_RUN.events / BILLED_RUN.perSecond + LINGER_SECONDS;
     const run = { rows: rows + UNCOUNTED.rows, requests: requests + UNCOUNTED.requests, seconds };
-    const tab = asleep === 100 ? TAB : { ...TAB, seconds: DAY_SECONDS };
-    return [[SYSTEMS[system].label, covered(run), asleep === undefined ? "–" : covered(tab)]];
+    return [[SYSTEMS[system].label, covered(run), covered(SOCKET_TAB), covered(SSE_TAB)]];
   });
   if (rows.length === 0) return undefined;
   return section(
     "What the Free plan covers in a day",
-    table(["", "such runs", "or idle SSE tabs, each on a stream of its own"], rows),
-    "Calculated from the measured counts. The allowance that runs out first is in brackets.",
+    table(["", "runs of 1,000 deltas", "or idle WebSocket tabs", "or idle SSE tabs"], rows),
+    "Calculated, with the measured counts of a run and each tab on a stream of its own. The allowance that runs out first is in brackets.",
   );
 }
