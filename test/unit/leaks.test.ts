@@ -21,6 +21,7 @@ describe("a prompt in an event that the relay does not read", () => {
     JSON.stringify({ messages: [{ role: "system", content: PROMPT }] }),
     { systemInstruction: { parts: [{ text: PROMPT }] } },
     { model: "m", instruction: PROMPT },
+    { tools: [{ type: "function", function: { name: "tide", description: PROMPT, parameters: {} } }] },
     { type: "thinking", thinking: "Hm.", signature: PROMPT },
     { type: "redacted_thinking", data: PROMPT },
     { functionCall: {}, thought_signature: PROMPT },

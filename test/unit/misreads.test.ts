@@ -227,8 +227,10 @@ describe("an empty frame", () => {
 
   it("makes none before a dialect is detected, and stays an event in an application's own stream", () => {
     expect(kindsOf(ingest(["data:\n\n", chatChunk([{ delta: {} }])], null).events)[0]).toBe("run.created");
-    const own = ingest([unnamed("line"), "data:\n\n", unnamed({}), frame("heartbeat", "")], null).events;
-    expect(own.map(({ data }) => data)).toEqual(["line", "", {}, ""]);
+    for (const dialect of [null, "auto"]) {
+      const own = ingest([unnamed("line"), "data:\n\n", unnamed({}), frame("heartbeat", "")], dialect).events;
+      expect(own.map(({ data }) => data)).toEqual(["line", "", {}, ""]);
+    }
   });
 });
 

@@ -253,7 +253,7 @@ export class Normalizer implements DecodeContext {
     if (name !== "message") return this.dialect !== undefined && FILLER_NAME.test(name);
     if (data.length > 16 || !FILLER_DATA.test(data)) return false;
     const mayBecomeKnown = this.#stats.unknown === 0 && data.trim() === "";
-    return this.#detection.expectsProvider || mayBecomeKnown;
+    return this.dialect !== undefined || mayBecomeKnown;
   }
 
   #detect(frame: Frame): void {

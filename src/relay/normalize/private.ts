@@ -1,7 +1,7 @@
 // Agents repeat their prompt wherever they keep their history: in their state, in a copy of the model's request, and in
 // the events of their framework. This file tells a prompt or a signature from an application's own data by its shape.
 
-import { isObject, type Json, obj, str } from "../../base/json.ts";
+import { isObject, type Json, list, obj, str } from "../../base/json.ts";
 
 /** A key in lower case, without `_` and `-`. */
 export const plainKey = (key: string): string => key.toLowerCase().replace(/[_-]/g, "");
@@ -35,6 +35,11 @@ export function isInstruction(value: unknown): boolean {
 const isReasoning = (block: Json): boolean =>
   "thinking" in block || "thought" in block || /think|thought|reasoning|signature/i.test(str(block.type) ?? "");
 
+function isToolDefinition(entry: Json): boolean {
+  const { name, description, parameters, input_schema, inputSchema } = { ...entry, ...obj(entry.function) };
+  return Boolean(name && description && (parameters ?? input_schema ?? inputSchema));
+}
+
 /** Whether the field `key` of `holder` is private. `isTop` says that `holder` is the whole payload. */
 export function isPrivateField(holder: Json, key: string, isTop: boolean): boolean {
   const name = plainKey(key);
@@ -42,6 +47,7 @@ export function isPrivateField(holder: Json, key: string, isTop: boolean): boole
   if (name === "signature") return isReasoning(holder);
   if (name === "data") return holder.type === "redacted_thinking";
   if (name === "providermetadata" || name === "provideroptions") return true;
+  if (name === "tools" || name === "actions") return list(holder[key]).some(isToolDefinition);
   if (!PROMPT_KEY.test(name)) return false;
   return "model" in holder || (typeof holder[key] === "string" && (isTop || "tools" in holder));
 }
