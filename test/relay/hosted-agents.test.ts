@@ -218,7 +218,7 @@ describe("Claude Managed Agents", () => {
     await closes();
   });
 
-  it("follows when another client answers, and is not stirred by pings", async () => {
+  it("follows on the held connection when another client answers", async () => {
     const { start, waits, service, stored, streams } = await session(withWeather());
     await start();
     const [{ id }] = await waits();
