@@ -206,15 +206,16 @@ describe("a background run that is cut at any frame", () => {
     return Object.assign(relay.restarted(), { storedCursor: relay.storedCursor });
   }
 
-  const after = ({ normalizer }) => numbered.slice(1 + Number(normalizer.responses[0].cursor.split(" ").at(-1)));
+  const restOf = ({ normalizer }) => numbered.slice(1 + Number(normalizer.responses[0].cursor.split(" ").at(-1)));
   const expected = transcriptOf(ingest(whole.map(interactionFrame)).events);
 
   it.each([
-    ["resumed", numbered, (relay) => read(relay, after(relay))],
+    ["resumed", numbered, (relay) => read(relay, restOf(relay))],
+    ["resumed with its first event repeated", numbered, (relay) => read(relay, [numbered[0], ...restOf(relay)])],
     ["replayed", whole, (relay) => read(relay, replay)],
     ["replayed without its first event", whole, (relay) => read(relay, replay.slice(1))],
     ["replayed, cut early and replayed", whole, (relay) => read(restarted(read(relay, replay.slice(0, 6))), replay)],
-    ["replayed though it asked to resume", numbered, (relay) => read(relay, numbered)],
+    ["replayed though it asked to resume", numbered, (relay) => read(relay, numbered.slice(1))],
     ["fetched whole", whole, (relay) => read(relay, [fetched])],
   ])("has everything once when it is %s", (_how, first, recover) => {
     expect(expected[0].parts).toHaveLength(5);

@@ -107,7 +107,7 @@ function readCreated(event: Json, out: DecodeContext): void {
   const responseId = id(interaction.id);
   if (responseId && out.hasFinished(responseId)) return;
   let builder = streaming(out);
-  if (builder && builder.response.responseId === responseId) positionOf(builder).rewind();
+  if (builder && builder.response.responseId === responseId) positionOf(builder).doubt();
   else {
     if (builder) out.failRun(builder.response.runId, SPLICED);
     builder = open(interaction, out);
@@ -150,6 +150,7 @@ function readStart(frame: Frame, builder: RunBuilder): void {
 
 function start(index: number, content: Json, builder: RunBuilder): void {
   const position = positionOf(builder);
+  position.checkReplay(index);
   // The input of a tool round is its results, whose outputs may not be shared.
   const isInput = content.type === "user_input" || (content.type === "function_result" && position.isAtStart);
   if (isInput) position.ignore(index);
@@ -205,7 +206,7 @@ function noteCut(builder: RunBuilder): void {
   const { amount } = position;
   interaction.emptyStreams = amount === interaction.amountAtCut ? (interaction.emptyStreams ?? 0) + 1 : 0;
   interaction.amountAtCut = amount;
-  if (!position.eventId) position.rewind();
+  position.reconnect();
 }
 
 const ENDINGS: Record<string, Ending> = {

@@ -71,6 +71,8 @@ export class InteractionPosition {
   #met = 0;
   /** The indexes of the current stream's open steps that hold nothing new. */
   readonly #ignored = new Set<number>();
+  /** Set from a stream's beginning to its first step event. Even one that was asked to resume may replay. */
+  #replays: "surely" | "maybe" | undefined;
 
   /** A cursor is the number of steps begun, four numbers for each open step, and the event's id after a space. */
   constructor(cursor = "0 ") {
@@ -82,6 +84,7 @@ export class InteractionPosition {
       const [number = 0, index, chars, items] = step.split(",").map(Number);
       this.#open.push(new StepPosition(number, index, chars, items));
     }
+    this.reconnect();
   }
 
   get cursor(): string {
@@ -104,15 +107,32 @@ export class InteractionPosition {
 
   /** An event has been read. Its id is a place to resume from, unless a replay has yet to catch up. */
   pass(eventId: string | undefined): void {
-    this.eventId = eventId && !this.#isBehind ? eventId : "";
+    this.eventId = eventId && this.#replays !== "surely" && !this.#isBehind ? eventId : "";
   }
 
   get #isBehind(): boolean {
     return this.#met < this.#begun || this.#open.some(({ chars, items }) => chars.isBehind || items.isBehind);
   }
 
+  /** Another stream follows. Without an event's id, it can only be a replay. */
+  reconnect(): void {
+    this.#replays = this.eventId || this.#begun === 0 ? "maybe" : "surely";
+  }
+
+  /** The stream has repeated its first event. */
+  doubt(): void {
+    this.#replays ??= "maybe";
+  }
+
+  /** To be called before a step starts, which may show that the stream is a replay. */
+  checkReplay(index: number): void {
+    if (this.#replays === "surely" || (this.#replays && index === 0)) this.rewind();
+    this.#replays = undefined;
+  }
+
   /** The stream starts again from its first step. */
   rewind(): void {
+    this.#replays = undefined;
     this.#met = 0;
     this.#ignored.clear();
     for (const step of this.#open) {
@@ -141,6 +161,7 @@ export class InteractionPosition {
 
   /** The step that a delta extends. One whose start is missing starts now. */
   at(index: number): StepPosition | undefined {
+    this.#replays = undefined;
     for (const step of this.#open) if (step.index === index) return step;
     return this.#ignored.has(index) ? undefined : this.start(index);
   }
@@ -152,9 +173,4 @@ export class InteractionPosition {
   }
 }
 
-/** After a restart, the next stream is a replay unless it can be asked to go on after an event. */
-export const positionOf = perResponse(({ response }) => {
-  const position = new InteractionPosition(response.cursor);
-  if (!position.eventId) position.rewind();
-  return position;
-});
+export const positionOf = perResponse(({ response }) => new InteractionPosition(response.cursor));
