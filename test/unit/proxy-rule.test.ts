@@ -4,7 +4,7 @@ import { outlineOf } from "../../src/relay/providers/sdk-requests.ts";
 
 const user = (content) => ({ role: "user", content });
 const ROUND = [
-  { role: "assistant", tool_calls: [{ id: "call_1" }] },
+  { role: "assistant", tool_calls: [{ id: "call_1", function: { name: "look" } }] },
   { role: "tool", tool_call_id: "call_1", content: "Done." },
 ];
 
@@ -26,6 +26,18 @@ describe("a call that meets a waiting run", () => {
     ["a handoff that answers its call", "run", other(QUESTION, ...ROUND), ANSWERS],
     ["the same with its history at the provider", "run", other(ROUND[1]), ANSWERS],
     ["a sub-agent's round with the same call id", "pass-on", other(user("Look it up."), ...ROUND), ANSWERS],
+    [
+      "the same if it was given the question",
+      "pass-on",
+      other(QUESTION, ...ROUND),
+      { ...ANSWERS, ...calling("ask", "Where to?") },
+    ],
+    [
+      "a round with new tools after a search for the question",
+      "run",
+      other(QUESTION, ...ROUND),
+      { ...ANSWERS, ...calling("look", "Where to?") },
+    ],
     ["a sub-agent", "pass-on", other(user("Anything.")), {}],
     ["a sub-agent that is a copy of its parent", "pass-on", lead(user("Look it up.")), {}],
     ["a sub-agent that is given the question", "pass-on", other(QUESTION), calling("ask", "Where to?")],

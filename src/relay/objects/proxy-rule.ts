@@ -63,11 +63,18 @@ export function verdictOn(call: RequestOutline, scene: ProxyScene): ProxyVerdict
 function verdictWhileWaiting(call: RequestOutline, { run, calls, isAnswered, wasBusy }: WaitingScene): ProxyVerdict {
   const isSame = isSameAgent(call, run);
   const isShared = sharesQuestion(call, run);
-  // Some upstreams reuse ids, so a sub-agent's own tool round can look like the answer. It has a history of its own.
-  if (isAnswered) return isSame || isShared || call.answered === 0 ? "run" : "pass-on";
+  // Some upstreams reuse ids, so a sub-agent's own tool round can look like the answer.
+  if (isAnswered) return !isSame && hasOwnHistory(call, run, calls) ? "pass-on" : "run";
   if (isSame) return wasBusy || (!isShared && isBrief(call, calls)) ? "pass-on" : "run";
   if (!isShared || isBrief(call, calls)) return "pass-on";
   return verdictOnOtherAgent(call, run, calls);
+}
+
+function hasOwnHistory(call: RequestOutline, run: RequestOutline, calls: ToolCall[]): boolean {
+  if (call.answered === 0) return false;
+  if (!sharesQuestion(call, run)) return true;
+  const showsOtherCalls = call.called.length > 0 && !calls.some(({ name = "" }) => call.called.includes(name));
+  return showsOtherCalls && isBrief(call, calls);
 }
 
 /** Another agent has the user's message, and does not answer the waiting calls. */
