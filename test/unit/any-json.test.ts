@@ -38,7 +38,7 @@ function* pathsIn(value, path = []) {
 const replaced = (value, [key, ...rest], by) =>
   key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
 
-it.each(DIALECTS)("takes any JSON in any field of %s, and goes on", (dialect, write) => {
+it.each(DIALECTS)("takes any JSON in any field of %s, and goes on", async (dialect, write) => {
   const frames = [...write(turn), ...write({ id: "second", say: ["d"] })];
   const places = frames.flatMap((text, index) => {
     const json = /^data: (\{.*)$/m.exec(text)?.[1];
@@ -63,11 +63,11 @@ it.each(DIALECTS)("takes any JSON in any field of %s, and goes on", (dialect, wr
     const writer = new UiWriter(EVERYTHING);
     for (const event of events) writer.write(event);
   });
-  fc.assert(property, { seed: 2, numRuns: 400 });
+  await fc.assert(property, { seed: 2, numRuns: 400 });
   expect(Object.keys(Object.prototype)).toEqual([]);
 });
 
-it("keeps the transcript through compaction, wherever the pages end", () => {
+it("keeps the transcript through compaction, wherever the pages end", async () => {
   const a = azure();
   const index = fc.nat(1);
   const maybe = (arbitrary) => fc.option(arbitrary, { nil: undefined });
@@ -101,5 +101,5 @@ it("keeps the transcript through compaction, wherever the pages end", () => {
     );
     expect(compact(events).at(-1).id).toBe(events.at(-1).id);
   });
-  fc.assert(property, { seed: 3, numRuns: 500 });
+  await fc.assert(property, { seed: 3, numRuns: 500 });
 });

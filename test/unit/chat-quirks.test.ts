@@ -55,7 +55,7 @@ describe("fragments of calls", () => {
     expect(waitingIn(deltas)).toEqual(['f {"x":1}', 'f {"x":1}']);
   });
 
-  it("stay as they are if they join to JSON, however they are cut", () => {
+  it("stay as they are if they join to JSON, however they are cut", async () => {
     const { tree } = fc.letrec((tie) => ({
       tree: fc.dictionary(
         fc.constantFrom("a", "b"),
@@ -72,7 +72,7 @@ describe("fragments of calls", () => {
       }
       expect(waitingIn(deltas)).toEqual([`f ${text}`, "g "]);
     });
-    fc.assert(property, { seed: 4, numRuns: 300 });
+    await fc.assert(property, { seed: 4, numRuns: 300 });
   });
 
   it("are not lost to a cut while they are held back", () => {

@@ -58,7 +58,7 @@ function model(list, kind) {
   return (wanted.length === 0 || wanted.some(hits)) && !list.some((name) => name[0] === "-" && hits(name.slice(1)));
 }
 
-it("agrees with a simple model, alone and under a ceiling", () => {
+it("agrees with a simple model, alone and under a ceiling", async () => {
   const property = fc.property(terms, terms, (wanted, ceiling) => {
     const passing = (filter) => kinds.filter((kind) => allows(filter, kind));
     expect(passing(parseFilter(wanted))).toEqual(kinds.filter((kind) => model(wanted, kind)));
@@ -71,5 +71,5 @@ it("agrees with a simple model, alone and under a ceiling", () => {
     }
     expect(granted).toEqual(both);
   });
-  fc.assert(property, { seed: 4, numRuns: 1000 });
+  await fc.assert(property, { seed: 4, numRuns: 1000 });
 });

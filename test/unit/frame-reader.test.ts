@@ -32,7 +32,7 @@ describe.each([{ name: "own fixture", bytes: Buffer.from(own) }, ...captures("az
   });
 });
 
-it("gives the same events for any chunking", () => {
+it("gives the same events for any chunking", async () => {
   const turn = { think: ["é"], say: ["😀", "\r"], calls: [{ id: "c", name: "f", arguments: "{}" }] };
   const streams = fc.constantFrom(...Object.values(ALL_TURNS).map((write) => write(turn).join("")));
   const property = fc.property(
@@ -45,7 +45,7 @@ it("gives the same events for any chunking", () => {
       expect(normalize(cutAtRandom(spell(text), seed, longest), auto)).toEqual(normalize(text, auto));
     },
   );
-  fc.assert(property, { seed: 1, numRuns: 200 });
+  await fc.assert(property, { seed: 1, numRuns: 200 });
 });
 
 describe("a line that is no field of SSE", () => {
@@ -115,7 +115,7 @@ it.each([
   ).toEqual([kind, "unknown.next"]);
 });
 
-it("decodes as the platform does, and tells bad bytes from a U+FFFD that was sent", () => {
+it("decodes as the platform does, and tells bad bytes from a U+FFFD that was sent", async () => {
   const pieces = fc.constantFrom([0x61], [0xc3, 0xa9], [0xef, 0xbf, 0xbd], [0xef, 0xbb, 0xbf], [0xef, 0xbf], [0xff]);
   const property = fc.property(fc.array(pieces), fc.integer({ min: 1, max: 1e6 }), (middle, seed) => {
     const bytes = Buffer.from([0x61, 0x61, ...middle.flat(), 0x61]);
@@ -123,5 +123,5 @@ it("decodes as the platform does, and tells bad bytes from a U+FFFD that was sen
     const text = cutAtRandom(bytes, seed, 4).map((chunk) => decoder.decode(chunk));
     expect([text.join(""), decoder.malformed]).toEqual([new TextDecoder().decode(bytes), !isUtf8(bytes)]);
   });
-  fc.assert(property, { seed: 6, numRuns: 500 });
+  await fc.assert(property, { seed: 6, numRuns: 500 });
 });

@@ -163,10 +163,10 @@ describe("a credential that comes in pieces", () => {
     expect(lines.join()).not.toContain("live");
   });
 
-  it("costs no text that only begins like it", () => {
+  it("costs no text that only begins like it", async () => {
     const piece = fc.constantFrom("s", "sk", "k-", "-l", "sk-live-0", "ive", " ", "x");
     const isWhole = (say) => textOf(read(ALL_TURNS["chat-completions"]({ say })).events) === say.join("");
-    fc.assert(fc.property(fc.array(piece, { minLength: 1 }), isWhole), { seed: 16, numRuns: 200 });
+    await fc.assert(fc.property(fc.array(piece, { minLength: 1 }), isWhole), { seed: 16, numRuns: 200 });
     expect(textOf(read([unnamed({ choices: [{ delta: { content: "cut at sk-live" } }] })]).events)).toBe(
       "cut at sk-live",
     );
