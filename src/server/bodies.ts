@@ -24,7 +24,7 @@ export function sendSource<T>(
 ): Promise<T> {
   if (typeof source !== "function") return send(bodyOf(source, unread));
   const body = (async () => bodyOf(await source(unread), unread))();
-  const sent = send(startedEarly(body));
+  const sent = send(startedEarly(body, unread));
   // If the source cannot be opened, the caller gets that error, and not the broken request that follows from it.
   return Promise.race([body.then(() => sent), sent]);
 }
@@ -43,15 +43,12 @@ function bodyOf(source: Ingestible, unread: AbortSignal): ReadableStream<Uint8Ar
  * A body that begins before its source is there. Node sends a request with the first byte of its body, and a run
  * cannot be cancelled before the relay knows of it, so the first byte is a line break.
  */
-function startedEarly(body: Promise<ReadableStream<Uint8Array>>): ReadableStream<Uint8Array> {
-  const { readable, writable } = new BytePipe<Uint8Array, Uint8Array>();
-  async function write(): Promise<void> {
-    const writer = writable.getWriter();
-    const [rest] = await Promise.all([body, writer.write(bytesOf("\n"))]).finally(() => writer.releaseLock());
-    await rest.pipeTo(writable);
+function startedEarly(body: Promise<ReadableStream<Uint8Array>>, unread: AbortSignal): ReadableStream<Uint8Array> {
+  async function* pieces(): AsyncGenerator<unknown> {
+    yield "\n";
+    yield* await body;
   }
-  write().catch((error) => writable.abort(error).catch(() => {}));
-  return readable;
+  return encoded(readableOf(pieces()), unread);
 }
 
 function readableOf(source: AsyncIterable<unknown>): ReadableStream<unknown> {
