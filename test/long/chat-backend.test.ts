@@ -5,9 +5,11 @@ import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { Chat } from "@ai-sdk/react";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
+import { bundleRelay, startWorkerd } from "../../harness/workerd.ts";
 import { connectChat } from "../../src/client/index.ts";
 import { createChat, createRelay } from "../../src/server/index.ts";
 import { API, asked, calling, chatOn, echo, saying, slowEcho } from "../support/chat-backend.ts";
+import { aiSdkTurn } from "../support/frames.ts";
 import { API_KEY, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
@@ -119,6 +121,29 @@ it("delivers a tool's result to a relay that was down when the tool finished", a
   await worker.restart();
   await expect.poll(chat.outline, LONG).toEqual(["Refund: completed"]);
   expect([chat.told().at(-1).at(-1), refund.mock.calls.length]).toEqual(["Refunded.", 1]);
+});
+
+it("tells the agent of a result that is too large to send", async () => {
+  const chat = chatOn(relay, upstream, refunding, { tools: { refund: () => "x".repeat(9_000_000) } });
+  expect(await chat.ask(asked("Refund"))).toContain("its result is too large");
+  expect(chat.errors).toMatchObject([{ cause: { code: "body_too_large" } }]);
+});
+
+it("ends a run whose upstream cannot take a tool's result", async () => {
+  const calls = [{ id: "c1", name: "refund", arguments: "{}" }];
+  const model = (_seen, reply) => reply.sse(aiSdkTurn({ calls }));
+  const chat = chatOn(relay, upstream, model, { tools: { refund: () => "Refunded." } });
+  await chat.ask(asked("Refund"));
+  expect([await chat.outline(), chat.errors[0].cause.code]).toEqual([["Refund: cancelled"], "not_continuable"]);
+});
+
+it.each(["response", "function"])("stops a silent source that is a %s inside the relay's own Worker", async (form) => {
+  const { path, requests } = upstream.scene((_seen, reply) => reply.write(saying("Half").slice(0, 2).join("")));
+  const vars = { RELAY_API_KEY: API_KEY, RELAY_TOKEN_SECRET: API_KEY, SOURCE: upstream.url + path };
+  const own = await startWorkerd(await bundleRelay("test/support/ingesting-worker.ts"), { vars });
+  onTestFinished(own.stop);
+  expect(await (await fetch(`${own.url}/${form}`)).json()).toMatchObject({ cancelled: true });
+  await expect.poll(() => requests[0].closed).toBe(true);
 });
 
 it("gives the model all of a conversation whose photos fill more than one page", async () => {

@@ -74,12 +74,22 @@ export class ToolRunner {
     const renewal = setInterval(() => claim([...running]).catch(() => {}), RENEW_MS);
     const answer = async (call: RoundCall): Promise<void> => {
       const result = takeResult(earlier, call) ?? (await this.#resultOf(call, round));
-      await this.#send(round, { outputs: [{ toolCallId: call.id, ...result }] }).catch((cause) => {
-        this.#settings.onError(new Error(`The tool "${call.name}" ran, but its result was not taken.`, { cause }));
-      });
-      running.delete(call);
+      await this.#deliver(round, call, result).finally(() => running.delete(call));
     };
     await Promise.all([...running].map(answer)).finally(() => clearInterval(renewal));
+  }
+
+  /** Nobody else will answer a call that is claimed, so a result that cannot be sent must not leave the run waiting. */
+  async #deliver(round: WaitingRound, { id: toolCallId, name }: RoundCall, result: ToolResult): Promise<void> {
+    try {
+      await this.#send(round, { outputs: [{ toolCallId, ...result }] });
+    } catch (cause) {
+      this.#settings.onError(new Error(`The tool "${name}" ran, but its result was not taken.`, { cause }));
+      if (hasCode(cause, "not_continuable")) await this.#relay.cancel(this.#stream);
+      if (!hasCode(cause, "body_too_large", "bad_request")) return;
+      const instead = failure("The tool ran, but its result is too large to send.");
+      await this.#send(round, { outputs: [{ toolCallId, ...instead }] });
+    }
   }
 
   /** Such a tool may have done its work, so it is never run again. */
