@@ -17,7 +17,7 @@ import { type Admitted, Turns } from "./turns.ts";
 
 const accepted = (): Response => Response.json({}, { status: 202 });
 
-export class Conversation {
+export class ConversationHandler {
   readonly #relay: Relay;
   readonly #stream: string;
   readonly #settings: ChatSettings;

@@ -2,7 +2,7 @@ import type { ChatAccess } from "../../client/chat/types.ts";
 import type { Relay } from "../relay.ts";
 import { Attendant } from "./attendant.ts";
 import { listChats } from "./chat-list.ts";
-import { Conversation } from "./conversation.ts";
+import { ConversationHandler } from "./conversation.ts";
 import { digestOf } from "./digest.ts";
 import { settingsFrom } from "./options.ts";
 import { answerError, Refusal } from "./refusal.ts";
@@ -52,7 +52,7 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
   async function post(request: Request): Promise<Response> {
     const userId = await identify(request);
     const sent = await readChatRequest(request, userId);
-    const conversation = new Conversation(relay, await admit(request, userId, sent.chatId), settings);
+    const conversation = new ConversationHandler(relay, await admit(request, userId, sent.chatId), settings);
     return "replies" in sent ? conversation.reply(sent) : conversation.send(sent);
   }
 
@@ -62,7 +62,7 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
     if (!route) throw noSuchRoute();
     const visitor = await admit(request, await identify(request), chatId);
     if (route === "access") return uncached(await grant(visitor.stream, api));
-    const conversation = new Conversation(relay, visitor, settings);
+    const conversation = new ConversationHandler(relay, visitor, settings);
     if (route === "queue") return uncached({ queued: await conversation.queued() });
     const format = searchParams.get("format") === "ag-ui" ? "ag-ui" : "ai-sdk";
     return conversation.resume(format, searchParams.get("after") ?? undefined);
@@ -70,7 +70,7 @@ export function createChat(relay: Relay, options: ChatOptions): ChatBackend {
 
   async function remove(request: Request, { pathname }: URL): Promise<Response> {
     const visitor = await admit(request, await identify(request), pathname.split("/").at(-1));
-    await new Conversation(relay, visitor, settings).delete();
+    await new ConversationHandler(relay, visitor, settings).delete();
     return new Response(null, { status: 204 });
   }
 
