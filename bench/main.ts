@@ -6,6 +6,7 @@ import { machineSection } from "./report/machine.ts";
 import { updatePage } from "./report/page.ts";
 import { scenarioTable, targetTable } from "./report/tables.ts";
 import { type Result, runScenario } from "./run.ts";
+import { SCENARIOS, type Scenario, type ScenarioName } from "./scenarios.ts";
 import { isOurs, SYSTEMS, type SystemName } from "./systems/index.ts";
 import { measureAgainst } from "./systems/relay.ts";
 import { judge } from "./targets.ts";
@@ -30,11 +31,18 @@ async function bench(options: Options): Promise<void> {
     const forPage = render(rows.filter(({ system }) => system !== "earlier"));
     if (forPage) sections.set(name, forPage);
   };
-  for (const scenario of options.scenarios) {
+  async function play(scenario: ScenarioName): Promise<void> {
     const rows = await runScenario(scenario, plan);
     report(scenario, (shown) => scenarioTable(scenario, shown, options.details), rows);
     results.push(...rows);
   }
+  const running: Promise<void>[] = [];
+  for (const scenario of options.scenarios) {
+    running.push(play(scenario));
+    const { overlapsNext }: Scenario = SCENARIOS[scenario];
+    if (!overlapsNext) await Promise.all(running);
+  }
+  await Promise.all(running);
   if (results.length === 0) throw new Error("None of those scenarios runs on those systems and transports.");
   report("free-plan", freePlanTable);
   report("targets", (rows) => targetTable(judge(rows)));

@@ -4,7 +4,7 @@ import { number } from "./report/format.ts";
 import { CONTEXT_TURNS } from "./systems/chat-apps.ts";
 import type { SystemName } from "./systems/index.ts";
 import { BILLED_RUN, billedRun, expiringRun } from "./trials/billed-run.ts";
-import { answerRows, keptBytes, longConversation, tenfoldConversation, toolRounds } from "./trials/conversations.ts";
+import { answerRows, keptOf, longConversation, tenfoldConversation, toolRounds } from "./trials/conversations.ts";
 import { deltas, objectArguments } from "./trials/deltas.ts";
 import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
@@ -27,6 +27,8 @@ export interface Scenario {
   repeats?: SystemName[];
   /** For a scenario that mostly waits: its rows run at the same time. */
   together?: true;
+  /** For a long scenario that only counts: the next one, which must bear some noise, runs beside it. */
+  overlapsNext?: true;
 }
 
 const PEERS: SystemName[] = ["nchan", "partyserver", "hono"];
@@ -183,21 +185,12 @@ const EVERYDAY = {
 /** A chat app with `createChat`, beside the same app on Cloudflare's `agents`. */
 const CHATS = {
   turns: {
-    title: "A conversation of 200 turns",
+    title: "A conversation of 200 turns, with 300 deltas in each answer",
     note: `A load fetches all its messages, and a cold one follows a restart. The model gets the last ${CONTEXT_TURNS} turns.`,
     systems: ["chat", "agents"],
     transports: ["sse"],
-    variants: { "300 deltas an answer": longConversation(200, 300), "1,000 deltas": longConversation(200, 1000) },
-    columns: ["messages", "warmLoadMs", "coldLoadMs", "firstTurnMs", "lastTurnMs"],
-  },
-  kept: {
-    title: "What stays of an answer of 1,000 deltas and 5 KB",
-    note: "This is the mean of 30 turns, once the relay's single events have expired.",
-    systems: ["chat", "agents"],
-    transports: ["sse"],
-    variants: { "": keptBytes(30) },
-    columns: ["keptKb", "databaseKb"],
-    together: true,
+    variants: { "": longConversation(200, 300) },
+    columns: ["warmLoadMs", "coldLoadMs", "firstTurnMs", "lastTurnMs"],
   },
   rows: {
     title: `A chat's answer of ${number(BILLED_RUN.events)} deltas, at ${BILLED_RUN.perSecond} a second`,
@@ -215,6 +208,15 @@ const CHATS = {
     variants: { "": expiringRun },
     columns: ["firstRunRows", "laterRunRows", "expiryRows", "rows"],
     together: true,
+  },
+  kept: {
+    title: "What stays of 200 answers with 1,000 deltas and 5 KB each",
+    note: "The sizes are those after the relay's single events have expired.",
+    systems: ["chat", "agents"],
+    transports: ["sse"],
+    variants: { "": keptOf(200) },
+    columns: ["messages", "keptKb", "databaseKb"],
+    overlapsNext: true,
   },
   tenfold: {
     title: "2,000 turns of 1,000 deltas, beside 200",
@@ -241,7 +243,7 @@ const CROWDS = {
     transports: EACH,
     variants: { "": fanOut(steady(1000, 100, 3)) },
     columns: [...COST, "bytesPerEvent"],
-    repeats: [...VERSIONS, "nchan"],
+    repeats: VERSIONS,
   },
   burst: {
     title: "A burst of 2,000 events to 1,000 subscribers",

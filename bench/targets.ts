@@ -149,12 +149,12 @@ const chatIn = (scenario: ScenarioName, variant = ""): Entry => ({
 
 const atLeast = (limit: number) => ({ bound: "at least", limit, unit: "" }) as const;
 
-const turns = chatIn("turns", "300 deltas an answer");
+const turns = chatIn("turns");
 const nearAgents = { against: { system: "agents" }, ...atMost(1.25) } as const;
 const tenfoldRounds = { row: chatIn("rounds", "300 rounds"), against: { variant: "30 rounds" }, ...atMost(13) };
 
 const CHATS: Target[] = [
-  { claim: "Messages left of 200 turns", row: chatIn("turns", "1,000 deltas"), figure: "messages", ...atLeast(400) },
+  { claim: "Messages left of 200 turns", row: chatIn("kept"), figure: "messages", ...atLeast(400) },
   { claim: "Loading 200 turns warm, against `agents`", row: turns, figure: "warmLoadMs", ...nearAgents },
   { claim: "Loading 200 turns cold, against `agents`", row: turns, figure: "coldLoadMs", ...nearAgents },
   {

@@ -15,7 +15,7 @@ import { type ChatTrial, median, medianOf, timeOf, until } from "./trial.ts";
 
 const LOADS = { warm: 11, cold: 3 };
 const TURNS_TIMED = 9;
-export const ANSWER_DELTAS = 1000;
+const ANSWER_DELTAS = 1000;
 
 async function talk(conversation: Conversation, turns: number): Promise<void> {
   for (let turn = 0; turn < turns; turn++) await conversation.send();
@@ -59,7 +59,6 @@ export function longConversation(turns: number, deltas: number): ChatTrial {
       return timeOf(() => conversation.load());
     });
     const figures = {
-      messages,
       warmLoadMs,
       coldLoadMs,
       firstTurnMs: median(firstTurns),
@@ -104,10 +103,10 @@ export const answerRows: ChatTrial = async ({ system }) => {
   return { figures: { rows: (await app.meter()).rows - before.rows } };
 };
 
-/** By how much a database grows for a turn, once the single events have expired. */
-export function keptBytes(turns: number): ChatTrial {
+/** What is left of a conversation once its single events have expired, and the bytes of each turn but the first. */
+export function keptOf(turns: number): ChatTrial {
   return async ({ system }) => {
-    await using app = await system.start(ANSWER_DELTAS, { vars: { RETAIN_SECONDS: 2 } });
+    await using app = await system.start(ANSWER_DELTAS, { vars: { RETAIN_SECONDS: 3 } });
     const conversation = await app.open();
     async function sizeAfter(more: number): Promise<StoredBytes> {
       await talk(conversation, more);
@@ -116,10 +115,11 @@ export function keptBytes(turns: number): ChatTrial {
       return conversation.storedBytes();
     }
     const before = await sizeAfter(1);
-    const after = await sizeAfter(turns);
-    const kbPerTurn = (name: keyof StoredBytes): number => (after[name] - before[name]) / turns / 1000;
-    const problem = lossOf(wholeAmong(await conversation.load(), ANSWER_DELTAS), turns + 1);
-    return { figures: { keptKb: kbPerTurn("values"), databaseKb: kbPerTurn("database") }, problem };
+    const after = await sizeAfter(turns - 1);
+    const kbPerTurn = (name: keyof StoredBytes): number => (after[name] - before[name]) / (turns - 1) / 1000;
+    const messages = wholeAmong(await conversation.load(), ANSWER_DELTAS);
+    const figures = { messages, keptKb: kbPerTurn("values"), databaseKb: kbPerTurn("database") };
+    return { figures, problem: lossOf(messages, turns) };
   };
 }
 
