@@ -3,7 +3,7 @@
 
 import { spawn } from "node:child_process";
 import process from "node:process";
-import { Report } from "./report.ts";
+import { CheckReport } from "./report.ts";
 import { runChecks } from "./run.ts";
 
 const USAGE = `Usage: agent-stream-relay check <url> [--quick]
@@ -20,7 +20,7 @@ const WEB_SOCKET_FLAG = "--experimental-websocket";
 const args = process.argv.slice(2);
 /** The variable holds several keys while one replaces another. */
 const keys = (process.env.RELAY_API_KEY ?? "").split(",").flatMap((key) => key.trim() || []);
-const report = new Report(process.stdout, keys);
+const report = new CheckReport(process.stdout, keys);
 
 function faultIn(url: string): string | undefined {
   const address = URL.canParse(url) ? new URL(url) : undefined;

@@ -12,7 +12,7 @@ interface Terminal {
 const NAME_WIDTH = 22;
 const CLEAR_LINE = "\r\x1b[2K";
 
-export class Report {
+export class CheckReport {
   readonly #terminal: Terminal;
   readonly #secrets: readonly string[];
   readonly #counts: Record<Verdict, number> = { ok: 0, FAILED: 0, skipped: 0 };

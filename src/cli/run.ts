@@ -4,7 +4,7 @@ import { messageOf } from "../base/errors.ts";
 import { unlessAborted } from "../client/retry.ts";
 import { CHECKS, type Check } from "./checks.ts";
 import { CheckFailure, CheckSkipped } from "./outcomes.ts";
-import type { Report } from "./report.ts";
+import type { CheckReport } from "./report.ts";
 import { ScratchStream } from "./scratch.ts";
 
 interface CheckOptions {
@@ -16,7 +16,7 @@ interface CheckOptions {
 
 const CLEAN_UP = "Clean-up";
 
-export async function runChecks({ url, key, isQuick, signal }: CheckOptions, report: Report): Promise<void> {
+export async function runChecks({ url, key, isQuick, signal }: CheckOptions, report: CheckReport): Promise<void> {
   const scratch = new ScratchStream(url, key);
   const passed = new Set<Check>();
   report.say(`Checking ${url}`, "");
@@ -30,8 +30,7 @@ export async function runChecks({ url, key, isQuick, signal }: CheckOptions, rep
       passed.add(check);
     } catch (error) {
       if (signal.aborted) break;
-      if (error instanceof CheckSkipped) report.result("skipped", name, error.message);
-      else report.result("FAILED", name, messageOf(error), error instanceof CheckFailure ? error.fix : undefined);
+      explain(error, name, report);
     } finally {
       scratch.hangUp();
     }
@@ -40,7 +39,12 @@ export async function runChecks({ url, key, isQuick, signal }: CheckOptions, rep
   report.finish(signal.aborted);
 }
 
-async function cleanUp(scratch: ScratchStream, report: Report): Promise<void> {
+function explain(error: unknown, name: string, report: CheckReport): void {
+  if (error instanceof CheckSkipped) report.result("skipped", name, error.message);
+  else report.result("FAILED", name, messageOf(error), error instanceof CheckFailure ? error.fix : undefined);
+}
+
+async function cleanUp(scratch: ScratchStream, report: CheckReport): Promise<void> {
   report.begin(CLEAN_UP);
   try {
     if (await scratch.delete()) report.result("ok", CLEAN_UP, "The scratch stream is deleted.");

@@ -1,5 +1,6 @@
 // `connectChat` without a browser: pages of a conversation, and posts that go wrong.
 
+import { setTimeout as sleep } from "node:timers/promises";
 import { Chat } from "@ai-sdk/react";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { connectChat } from "../../src/client/index.ts";
@@ -121,6 +122,28 @@ describe("a post", () => {
     finish();
     await shows(chat, "slow", "next");
     expect(requests.map(({ body }) => body)).toMatchObject([{ text: "slow" }, { files: [file], tone: "dry" }]);
+  });
+
+  it("keeps two quick messages in order while the backend still prepares the first", async () => {
+    const { connect, fetch } = conversation();
+    const slowFirst = async (url, init) => {
+      if (init.body?.includes('"one"')) await sleep(500);
+      return fetch(url, init);
+    };
+    const chat = connect({ fetch: slowFirst });
+    void chat.sendMessage({ text: "one" });
+    await expect.poll(() => chat.status).toBe("submitted");
+    await chat.sendMessage({ text: "two" });
+    await expect.poll(() => textsIn(chat).toSorted()).toEqual(turns("one", "two").toSorted());
+    expect(textsIn(chat)).toEqual(turns("one", "two"));
+  });
+
+  it("is answered at once by a backend that interrupts", async () => {
+    const chat = conversation({ ifBusy: "interrupt" }).connect();
+    void chat.sendMessage({ text: "slow" });
+    await isAnswering(chat);
+    await chat.sendMessage({ text: "now" });
+    await expect.poll(() => [textsIn(chat), chat.getSnapshot().queued]).toEqual([["slow", "Re ", ...turns("now")], []]);
   });
 
   it("gives both their answers when two tabs send at the same moment", async () => {

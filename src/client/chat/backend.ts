@@ -2,7 +2,7 @@
 
 import { parseBase } from "../address.ts";
 import { postOf, request, requestJson } from "../request.ts";
-import { SILENCE_MS, withTimeout } from "../timeout.ts";
+import { SILENCE_MS, unlessSilent, withTimeout } from "../timeout.ts";
 import type { Fetch, StreamAddress } from "../types.ts";
 import type { ChatAccess, ChatApi, ChatConnection, ChatSummary, Sending } from "./types.ts";
 
@@ -50,6 +50,7 @@ export class Backend {
   readonly #api: URL;
   #access: Promise<ChatAccess> | undefined;
   #renewAt = 0;
+  #lastSent: Promise<unknown> = Promise.resolve();
 
   constructor(connection: ChatConnection) {
     this.#connection = connection;
@@ -64,11 +65,15 @@ export class Backend {
   }
 
   send(sending: Sending): Promise<Response> {
-    return this.#post(sending, withTimeout(this.#connection.fetch, POST_MS, SILENCE_MS));
+    const sent = this.#post(sending, withTimeout(this.#connection.fetch, POST_MS, SILENCE_MS));
+    this.#lastSent = unlessSilent(sent, new AbortController(), SILENCE_MS).catch(() => {});
+    return sent;
   }
 
   /** Resolves when the message is in the queue. Posting it twice does no harm. */
   async enqueue(sending: Sending): Promise<void> {
+    // Until the backend has started the message before it, this one would find the stream free and go first.
+    await this.#lastSent;
     const body = { ...sending.body, queue: true };
     await (await this.#post({ ...sending, body }, withTimeout(this.#connection.fetch, SILENCE_MS))).text();
   }

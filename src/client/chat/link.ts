@@ -5,7 +5,7 @@
 import type { RunData } from "../../events/types.ts";
 import { cancel } from "../calls.ts";
 import { hasCode, passing } from "../errors.ts";
-import { backoff, sleep, unlessAborted } from "../retry.ts";
+import { sleep, unlessAborted } from "../retry.ts";
 import { SILENCE_MS, unlessSilent } from "../timeout.ts";
 import type { ConnectionState, StreamEvent } from "../types.ts";
 import type { Backend } from "./backend.ts";
@@ -14,6 +14,7 @@ import { LoadedPages } from "./pages.ts";
 import { Questions } from "./questions.ts";
 import type { QueueView } from "./queue.ts";
 import { RefusedQuestion } from "./refused.ts";
+import { ChatRetries, type RetriedTask } from "./retries.ts";
 import type { SnapshotStore } from "./store.ts";
 import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage } from "./types.ts";
 import { LogWatch } from "./watch.ts";
@@ -22,9 +23,6 @@ const FIRST_TURNS = 20;
 
 /** How often the backend is reminded of a queue that does not move. */
 const REMIND_MS = 15_000;
-
-/** What a link tries again until it works. */
-type LinkTask = "subscription" | "news" | "older";
 
 /** What outlasts a link, as a chat that was disposed can connect again. */
 interface LinkParts {
@@ -44,14 +42,11 @@ export class Link {
   readonly #queue: QueueView;
   readonly #pages: LoadedPages;
   readonly #refused: RefusedQuestion;
+  readonly #retries: ChatRetries;
   readonly #life = new AbortController();
   readonly #watch = new LogWatch();
   #isBehind = true;
   #isCatchingUp = false;
-  /** Responses in a row that broke, and requests that failed. */
-  #failures = 0;
-  /** What has failed and is being tried again. */
-  readonly #broken = new Set<LinkTask>();
   /** The latest request of this tab, and the cancel that is under way. */
   #sent: Promise<unknown> | undefined;
   #stopping: Promise<void> | undefined;
@@ -68,6 +63,7 @@ export class Link {
     this.#store = store;
     this.#queue = queue;
     this.#refused = new RefusedQuestion(chat, queue);
+    this.#retries = new ChatRetries(store, this.#life.signal);
     this.#pages = new LoadedPages(backend, connection.pageSize ?? FIRST_TURNS, this.#life.signal);
     void this.#watch.follow(backend, this.#life.signal, {
       onEvent: (event) => this.#hear(event),
@@ -132,7 +128,6 @@ export class Link {
 
   close(): void {
     this.#life.abort();
-    this.#store.update({ isReconnecting: false });
   }
 
   /** Call it whenever the chat may have become idle. */
@@ -159,13 +154,14 @@ export class Link {
 
   #hearState(state: ConnectionState): void {
     if (state.status === "open") {
-      this.#failures = 0;
-      this.#mark("subscription", false);
+      this.#retries.resetBackoff();
+      this.#retries.setBroken("subscription", false);
       this.#fallBehind();
     } else if (state.status === "reconnecting" && !hasCode(state.error, "token_expired", "stream_expired")) {
       // The line that has just died under the subscription has most likely taken the response along.
-      if (hasCode(state.error, "silent") && !this.#broken.has("subscription")) this.#leaveResponse(state.error);
-      this.#mark("subscription", true);
+      const hasJustDied = hasCode(state.error, "silent") && !this.#retries.isBroken("subscription");
+      if (hasJustDied) this.#leaveResponse(state.error);
+      this.#retries.setBroken("subscription", true);
     }
     this.#connection.onState?.(state);
   }
@@ -243,7 +239,7 @@ export class Link {
 
   #hasLoaded(): void {
     const { hasOlder } = this.#pages;
-    this.#mark("news", false);
+    this.#retries.setBroken("news", false);
     this.#store.update({ isLoading: false, hasOlder });
     if (hasOlder && !this.#connection.pageSize) void this.loadOlder();
   }
@@ -254,7 +250,7 @@ export class Link {
     while (this.#pages.hasOlder && !this.isClosed) {
       try {
         this.#prepend(await this.#pages.readOlder(pageSize));
-        this.#mark("older", false);
+        this.#retries.setBroken("older", false);
         this.#store.update({ hasOlder: this.#pages.hasOlder });
         if (pageSize) return;
       } catch (error) {
@@ -263,7 +259,7 @@ export class Link {
     }
   }
 
-  /** A transcript has no place for an error, which every tab is to show. */
+  /** The latest run's failure is the chat's `error` in every tab. */
   async #showOutcome({ status, error }: RunData): Promise<void> {
     if (status !== "failed" && status !== "expired") this.#chat.clearError();
     else if (this.#chat.status !== "error") await this.#resume(failure(error?.message || `The run ${status}.`));
@@ -284,7 +280,7 @@ export class Link {
 
   #read(response: Response, connection: AbortController, logged?: UiMessage): ReadableStream<UiChunk> {
     const inspect = (chunk: UiChunk): void => {
-      if (chunk.type === "finish") this.#failures = 0;
+      if (chunk.type === "finish") this.#retries.resetBackoff();
       this.questions.hear(chunk, logged);
     };
     const onBreak = (): void => void this.#pause("news").then(() => this.#fallBehind());
@@ -306,21 +302,13 @@ export class Link {
     if (!(await tryOnce()) && isOnItsWay && (await sent?.catch(() => {}))) await tryOnce();
   }
 
-  #mark(task: LinkTask, isBroken: boolean): void {
-    if (this.isClosed) return;
-    if (isBroken) this.#broken.add(task);
-    else this.#broken.delete(task);
-    this.#store.update({ isReconnecting: this.#broken.size > 0 });
-  }
-
   /** Waits before another try. If that cannot help, it shows the error and gives false. */
-  async #pause(task: LinkTask, cause?: unknown): Promise<boolean> {
+  async #pause(task: RetriedTask, cause?: unknown): Promise<boolean> {
     if (this.isClosed) return false;
     const error = passing("network", "The connection broke", cause);
-    this.#mark(task, error.retryable);
+    this.#retries.setBroken(task, error.retryable);
     if (error.retryable) {
-      // A silence has been pause enough, and a browser may hold several dead connections that each cost one.
-      if (error.code !== "silent") await sleep(backoff(this.#failures++, error), this.#life.signal);
+      await this.#retries.backOff(error);
       return true;
     }
     this.#store.update({ isLoading: false });
