@@ -112,14 +112,15 @@ it.each([
   expect(listener.text).not.toContain(INSTRUCTIONS);
 });
 
-it.each([[["messages-tuple", "values"]], [["updates"]]])(
-  "gives a subgraph's answer once, though it is copied and repeated, in the modes %j",
-  async (stream_mode) => {
-    const { stream, listener, ask } = await conversation({
-      assistant_id: "nested",
-      stream_mode,
-      stream_subgraphs: true,
-    });
+it.each([
+  [["messages-tuple", "values"], true],
+  [["messages-tuple"], false],
+  [["messages"], false],
+  [["updates"], true],
+])(
+  "gives a subgraph's copied answer once, in the modes %j with stream_subgraphs %s",
+  async (stream_mode, stream_subgraphs) => {
+    const { stream, listener, ask } = await conversation({ assistant_id: "nested", stream_mode, stream_subgraphs });
     for (const [at, word] of ["Ebb", "Flood"].entries()) {
       await ask((reply) => reply.sse(turn({ say: [word, " tide."] })));
       await listener.until("run.completed", at + 1);
@@ -127,6 +128,15 @@ it.each([[["messages-tuple", "values"]], [["updates"]]])(
     expect((await runsOf(stream)).map((run) => textsOf(run))).toEqual([["Ebb tide."], ["Flood tide."]]);
   },
 );
+
+it("keeps a sub-agent out of the answer in the mode messages, which sends its tokens unasked", async () => {
+  const { stream, listener, ask } = await conversation({ assistant_id: "captain", stream_mode: ["messages"] });
+  scripts.set("Kiel", calling(call("tide", "Kiel")));
+  await ask(calling(call("ask", "Kiel")));
+  await listener.until("run.completed");
+  expect(textOf(listener.events.filter(({ subagent }) => !subagent))).toBe("One moment.Got 1.");
+  expect(callsOf((await runsOf(stream))[0])[0]).toMatchObject({ name: "ask", output: "Got 1." });
+});
 
 describe.each(["agent", "cautious"])("the approvals of the graph %s", (assistant_id) => {
   it("are given and denied through /tool-outputs, also after a restart", async () => {
