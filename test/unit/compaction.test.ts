@@ -117,7 +117,7 @@ const anyLog = fc.array(fc.tuple(fc.nat(23), fc.nat(2), fc.nat(1)), { maxLength:
     const delta = (data) => r.event("message.delta", { index: 0, ...data }, { messageId, ...source });
     const content = [
       delta({ text: `~${at}` }),
-      delta({ text: "again and again" }),
+      ["again", '"}} \\', "\n", "", "\ud83d", "\ude00 and again"].map((text) => delta({ text })),
       [delta({ text: "a" }), delta({ index: 1, text: "b" }), delta({ text: "c" })],
       delta({ citations: [{ type: "url_citation", url: `https://example.com/${at}` }] }),
       delta({ text: "", files: [{ type: "image_url", url: `https://example.com/${at}.png` }] }),
@@ -126,7 +126,7 @@ const anyLog = fc.array(fc.tuple(fc.nat(23), fc.nat(2), fc.nat(1)), { maxLength:
       r.event("reasoning.delta", { index: 0, text: "so" }, { stepId, ...source }),
       r.calls("tools", { ...call, index: part, id: `call_${part}` }),
       r.calls("tools", { index: part, type: "function", arguments: `${at}` }),
-      [0, 1, 0].map((index) => r.calls("tools", { index, type: "function", arguments: `${index}` })),
+      [0, 1, 0, 0].map((index) => r.calls("tools", { index, type: "function", arguments: `${index}` })),
       r.calls("tools", { index: part, type: "function", arguments: "}", output: "done" }),
       r.ask("tools", call, { reason: "needs_new_run" }),
       r.close("tools", { ...call, output: part ? "sent" : undefined }),
@@ -451,6 +451,6 @@ it("compacts a long stream of format 2 in slices, and gives its whole transcript
     expect(store.text().replace(/e-\d+b/, "") === whole.replace(/e-\d+b/, "")).toBe(true);
     store.log.compactBacklog();
   }
-  expect([...compactedRuns, store.log.segments.runs]).toEqual([0, 14, 28, 30]);
+  expect([...compactedRuns, store.log.segments.runs]).toEqual([0, 13, 26, 30]);
   expect(store.pages({ limit: 7 }).flatMap(idsOf)).toEqual(range(1, 30).map((number) => `run_${number}`));
 });

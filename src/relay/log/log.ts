@@ -1,6 +1,6 @@
 // A stream's one log, kept at two resolutions. Recent events are kept one by one, in batches, for subscribers to resume
-// from. The write that ends a run, or that fills a segment, also compacts the events so far (see `segments.ts`), and
-// transcripts are read from those. No batch is deleted before it is compacted, so retention never shortens a transcript.
+// from. They are also compacted into segments, from which transcripts are read. A segment is stored by the write that
+// ends a run or fills it. No batch is deleted before its segment is stored, so retention never shortens a transcript.
 
 import { RelayError } from "../../base/errors.ts";
 import { KiB, MiB } from "../../base/limits.ts";
@@ -10,8 +10,8 @@ import { NO_EPOCH } from "../../events/cursor.ts";
 import { isTerminal } from "../../events/kinds.ts";
 import { Batches } from "./batches.ts";
 import { allDroppedThrough, type Dropped, withDropped } from "./dropped.ts";
-import { type Entry, sizeOfAll } from "./entry.ts";
-import { cutIntoSegments, Segments } from "./segments.ts";
+import { type Entry, sizeOf } from "./entry.ts";
+import { SEGMENT_LOG_BYTES, Segments } from "./segments.ts";
 import { FORMAT_VERSION, Tables } from "./tables.ts";
 
 /** The oldest `seq` that is kept, and what was dropped before it. */
@@ -42,8 +42,8 @@ interface Header extends Omit<Bounds, "head"> {
 
 export const PAGE_BYTES = 64 * KiB;
 
-/** This much of the log is compacted even if no run has ended. */
-const MOST_UNCOMPACTED_BYTES = 2 * MiB;
+/** After a sleep, a write first catches up on this little of the log, so that its own events need not be read back. */
+const SMALL_LAG_BYTES = 16 * KiB;
 
 /** One write or alarm compacts about this much of the log at most. */
 const SLICE_BYTES = 4 * MiB;
@@ -65,7 +65,6 @@ export class Log {
   #header = NOTHING;
   #segments: Segments;
   #batches: Batches;
-  #uncompactedBytes = 0;
 
   constructor(storage: DurableObjectStorage, settings: Settings) {
     this.#storage = storage;
@@ -156,7 +155,7 @@ export class Log {
 
   /** Compacts the next slice of the backlog. */
   compactBacklog(): void {
-    if (this.hasBacklog) this.#transact(() => this.#compact(this.bounds.head));
+    if (this.hasBacklog) this.#transact(() => this.#catchUp());
   }
 
   /** Frees the single events and the documents that go with them. What is not compacted yet is compacted first. */
@@ -164,7 +163,9 @@ export class Log {
     if (!this.#hasBatches) return;
     const { head } = this.bounds;
     this.#transact(() => {
-      while (this.compactedThrough < head) this.#compact(head);
+      while (this.#gatheredThrough < head) this.#catchUp();
+      this.#segments.close();
+      this.#trimSegments();
       this.#tables.dropBatchesAndDocuments(LASTING_DOCUMENTS);
       this.#changeHeader({
         first: head + 1,
@@ -204,6 +205,11 @@ export class Log {
     return this.exists && !this.#header.isCleared;
   }
 
+  /** The `seq` through which the log is compacted, in storage or in the open segment. */
+  get #gatheredThrough(): number {
+    return this.#segments.openThrough ?? this.compactedThrough;
+  }
+
   get #usedAt(): number {
     const { createdAt, renewedAt = createdAt, expiredThrough = 0 } = this.#header;
     const { lastSeq = 0, storedAt = 0 } = this.#batches.newest ?? {};
@@ -235,7 +241,6 @@ export class Log {
     this.#header = header ?? NOTHING;
     this.#segments = new Segments(this.#tables, { exist: this.exists });
     this.#batches = new Batches(this.#tables, this.#hasBatches ? this.#header.first : undefined);
-    this.#uncompactedBytes = this.bytesAfter(this.compactedThrough);
   }
 
   /** After a failure, what is held in memory is read from storage again. */
@@ -260,29 +265,44 @@ export class Log {
   }
 
   #append(entries: Entry[]): void {
-    const { lastSeq, startByte, endByte } = this.#batches.add(entries);
-    this.#uncompactedBytes += endByte - startByte;
+    const { firstSeq, lastSeq, startByte, endByte } = this.#batches.add(entries);
     this.#trim(lastSeq);
     if (this.hasBacklog) return;
-    const lastEnding = entries.findLast(({ kind }) => isTerminal(kind));
-    if (lastEnding) this.#compact(lastEnding.seq);
-    else if (this.#uncompactedBytes >= MOST_UNCOMPACTED_BYTES) this.#compact(lastSeq);
+    if (this.#gatheredThrough === firstSeq - 1) {
+      this.#compact(entries);
+      return;
+    }
+    // The open segment was lost with the object's memory.
+    const lag = this.bytesAfter(this.#gatheredThrough);
+    const isDue = lag >= SEGMENT_LOG_BYTES || entries.some(({ kind }) => isTerminal(kind));
+    if (isDue || lag - (endByte - startByte) <= SMALL_LAG_BYTES) this.#catchUp();
   }
 
-  /** Compacts the events up to `through`, or a slice of them and leaves the rest as a backlog. */
-  #compact(through: number): void {
-    let done = 0;
-    for (const entries of cutIntoSegments(this.uncompacted(0, through), SLICE_BYTES)) {
-      this.#segments.add(entries);
-      done += sizeOfAll(entries);
-      if (done >= SLICE_BYTES) break;
+  /** Compacts a slice of the stored batches, and leaves any more as a backlog. */
+  #catchUp(): void {
+    const slice: Entry[] = [];
+    let bytes = 0;
+    for (const entry of this.uncompacted(this.#gatheredThrough)) {
+      slice.push(entry);
+      bytes += sizeOf(entry);
+      if (bytes >= SLICE_BYTES) break;
     }
-    const hasBacklog = this.compactedThrough < through;
+    this.#compact(slice);
+    const hasBacklog = this.#gatheredThrough < this.bounds.head;
     if (hasBacklog !== this.hasBacklog) this.#changeHeader({ hasBacklog: hasBacklog || undefined });
+  }
+
+  #compact(entries: Entry[]): void {
+    const before = this.compactedThrough;
+    for (const entry of entries) this.#segments.add(entry);
+    if (this.compactedThrough === before) return;
+    this.#trimSegments();
+    this.#deleteDropped();
+  }
+
+  #trimSegments(): void {
     const lost = this.#segments.trim(this.#settings.TRANSCRIPT_BYTES);
     if (lost) this.#changeHeader({ transcript: { first: lost + 1, dropped: allDroppedThrough(lost) } });
-    this.#uncompactedBytes = this.bytesAfter(this.compactedThrough);
-    this.#deleteDropped();
   }
 
   #trim(head: number): void {

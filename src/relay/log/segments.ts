@@ -2,11 +2,11 @@
 // run ends, so in a conversation it holds one turn. A long run takes several, and in a feed one can hold pieces of many.
 // Beside its events a segment has an outline, by which a reader finds the runs that it wants without unpacking others.
 
-import { LIMITS } from "../../base/limits.ts";
+import { LIMITS, MiB } from "../../base/limits.ts";
 import { toBytes } from "../../base/text.ts";
 import { isOfRun, isTerminal } from "../../events/kinds.ts";
 import { isOfTranscript } from "../../events/transcript.ts";
-import { compactRuns, type KeptEvent } from "./compaction.ts";
+import { Compactor, type KeptEvent } from "./compaction.ts";
 import { type Entry, sizeOf } from "./entry.ts";
 import { packSegment, unpackSegment } from "./segment-body.ts";
 import type { SegmentSpan, Tables } from "./tables.ts";
@@ -30,25 +30,22 @@ export interface KeptChunk {
 /** Whether an event of this kind can change its run's part of a transcript. */
 export const addsToRun = (kind: string): boolean => isOfTranscript(kind) || kind.startsWith("app.");
 
-/** Groups entries into segments of about `mostBytes` of log at most. The last has whatever is left. */
-export function* cutIntoSegments(entries: Iterable<Entry>, mostBytes: number): Generator<Entry[]> {
-  let segment: Entry[] = [];
-  let bytes = 0;
-  for (const entry of entries) {
-    segment.push(entry);
-    bytes += sizeOf(entry);
-    if (bytes < mostBytes && !isTerminal(entry.kind)) continue;
-    yield segment;
-    segment = [];
-    bytes = 0;
-  }
-  if (segment.length) yield segment;
+/** A segment ends after this much of the log, even if no run has. */
+export const SEGMENT_LOG_BYTES = 2 * MiB;
+
+/** The next segment, while it gathers in memory. If it is lost, it is built again from the batches. */
+interface OpenSegment {
+  compactor: Compactor;
+  firstSeq: number;
+  lastSeq: number;
+  logBytes: number;
 }
 
 export class Segments {
   readonly #tables: Tables;
   #oldest: SegmentSpan | undefined;
   #newest: SegmentSpan | undefined;
+  #open: OpenSegment | undefined;
 
   constructor(tables: Tables, { exist }: { exist: boolean }) {
     this.#tables = tables;
@@ -69,16 +66,34 @@ export class Segments {
     return (this.#newest?.runsThrough ?? 0) - (this.#oldest?.runsBefore ?? 0);
   }
 
-  /** Compacts the entries that follow `through` into the next segment. */
-  add(entries: Entry[]): void {
-    const events = compactRuns(entries);
+  /** The `seq` of the last entry in the open segment, if there is one. */
+  get openThrough(): number | undefined {
+    return this.#open?.lastSeq;
+  }
+
+  /** Adds the next entry of the log to the open segment, and stores that if the entry ends it. */
+  add(entry: Entry): void {
+    this.#open ??= { compactor: new Compactor(), firstSeq: entry.seq, lastSeq: entry.seq, logBytes: 0 };
+    const open = this.#open;
+    open.compactor.add(entry);
+    open.lastSeq = entry.seq;
+    open.logBytes += sizeOf(entry);
+    if (open.logBytes >= SEGMENT_LOG_BYTES || isTerminal(entry.kind)) this.close();
+  }
+
+  /** Stores the open segment. */
+  close(): void {
+    if (!this.#open) return;
+    const { compactor, firstSeq, lastSeq } = this.#open;
+    this.#open = undefined;
+    const events = compactor.finish();
     const { endByte: startByte = 0, runsThrough: runsBefore = 0, isAsked: wasAsked = 0 } = this.#newest ?? {};
     const { runs, isAsked } = this.#outlineOf(events, wasAsked === 1);
     const outline = JSON.stringify(runs);
     const body = packSegment(events);
     const span: SegmentSpan = {
-      firstSeq: entries[0]?.seq ?? 0,
-      lastSeq: entries.at(-1)?.seq ?? 0,
+      firstSeq,
+      lastSeq,
       startByte,
       endByte: startByte + toBytes(outline + body).length,
       runsBefore,

@@ -28,7 +28,12 @@ const WIDE_BYTES = 2 * FIRST_GUESS_BYTES;
 
 /** Ever wider ranges for the page. */
 export function* pageRanges(log: Log, query: PageQuery): Generator<PageRange> {
-  const { after, limit } = query;
+  const { view, after, limit } = query;
+  const wantsAll = limit === Infinity && !view.run;
+  if (wantsAll && log.segments.bytes < FIRST_GUESS_BYTES && log.transcriptHorizon.first === 1) {
+    yield { after, through: log.bounds.head, continuing: new Set(), isWide: false, isLast: true };
+    return;
+  }
   const range = new GrowingRange(query);
   // One run more shows where the messages that led to the page's first run begin.
   let wanted = { runs: limit + 1, bytes: FIRST_GUESS_BYTES };
