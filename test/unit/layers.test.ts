@@ -10,7 +10,7 @@ const MAY_IMPORT = {
   ...Object.fromEntries(ORDER.map((layer, index) => [layer, ORDER.slice(0, index)])),
   client: ["events"],
   server: ["base", "events", "client", "objects", "http"],
-  dashboard: ["client"],
+  dashboard: ["events", "client"],
   cli: ["base", "events", "client", "server"],
 };
 
