@@ -92,8 +92,7 @@ export class TranscriptBuilder {
   /** Gives nothing if the range has to reach further back. */
   finish(): Transcribed | undefined {
     const { view, before, limit } = this.#query;
-    const wantsPending = !view.run && !view.thread && before === Infinity && this.#pending.messages.length > 0;
-    const pending = wantsPending ? [this.#withContent({ seq: Infinity, status: PENDING.status }, PENDING)] : [];
+    const pending = this.#pendingRuns();
     this.#trim([...this.#page, ...pending]);
 
     const runs = [...this.#page];
@@ -105,14 +104,20 @@ export class TranscriptBuilder {
     if (!isWhole && !stopsEarly) return undefined;
 
     const given = [...runs, ...pending];
-    const last = runs.at(-1);
     return {
       json: `[${given.flatMap(({ sized }) => sized?.json || []).join(",")}]`,
       isCut: ((this.#isCut || stopsEarly) && !isFull) || given.some(({ content }) => !content),
       olderThrough: this.#olderThrough ?? (stopsEarly ? this.#knownFrom : undefined),
       reachesStart: !isBounded && !stopsEarly,
-      unfinishedAfter: last && !isTerminal(`run.${last.status}`) ? last.seq - 1 : undefined,
+      unfinishedAfter: seqBeforeUnfinished(runs.at(-1)),
     };
+  }
+
+  /** The messages without a run stand last in the latest page, as one run of their own. */
+  #pendingRuns(): TranscribedRun[] {
+    const { view, before } = this.#query;
+    if (view.run || view.thread || before !== Infinity || this.#pending.messages.length === 0) return [];
+    return [this.#withContent({ seq: Infinity, status: PENDING.status }, PENDING)];
   }
 
   /** Sorts events into runs as `reduceTranscript` does. */
@@ -219,6 +224,10 @@ class PendingMessages {
     if (this.isTooLarge) this.messages = [message];
     else this.messages.push(message);
   }
+}
+
+function seqBeforeUnfinished(run: TranscribedRun | undefined): number | undefined {
+  return run && !isTerminal(`run.${run.status}`) ? run.seq - 1 : undefined;
 }
 
 function addTo({ input, draft }: RunContent, event: RelayEvent): void {
