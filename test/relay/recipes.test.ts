@@ -117,8 +117,11 @@ it("runs a tool and saves the answer in the webhook's receiver", async () => {
   // The relay has to know the receiver's address, and the receiver the relay's, so this server stands between them.
   const port = Promise.withResolvers();
   const { path } = provider.scene(async ({ text, headers }, reply) => {
-    const { status } = await fetch(`http://127.0.0.1:${await port.promise}`, { method: "POST", headers, body: text });
-    reply.raw(status, {});
+    // The receiver ends with the test, which can be before it has answered the last webhook.
+    await fetch(`http://127.0.0.1:${await port.promise}`, { method: "POST", headers, body: text }).then(
+      ({ status }) => reply.raw(status, {}),
+      reply.cut,
+    );
   });
   const hooked = await startRelay({
     UPSTREAMS: { azure: azure.upstream },

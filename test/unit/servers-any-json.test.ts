@@ -54,20 +54,25 @@ function* pathsIn(value, path = []) {
 const replaced = (value, [key, ...rest], by) =>
   key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
 
-it.each(Object.entries(SAMPLES))("takes any JSON in any field of each frame and request of %s", (dialect, frames) => {
-  const parsed = frames.map((text) => JSON.parse(/^data: (.*)$/m.exec(text)[1]));
-  const places = parsed.flatMap((value, index) => [...pathsIn(value)].map((path) => ({ index, path })));
-  const edit = fc.tuple(fc.constantFrom(...places), fc.oneof(fc.jsonValue({ maxDepth: 2 }), awkward));
-  const protocol = PROTOCOLS[dialect];
-  const property = fc.property(fc.array(edit, { minLength: 1, maxLength: 5 }), fc.boolean(), (edits, interleaved) => {
-    const values = [...parsed];
-    for (const [{ index, path }, value] of edits) values[index] = replaced(parsed[index], path, value);
-    const changed = frames.map((text, at) => text.replace(/^data: .*$/m, () => `data: ${JSON.stringify(values[at])}`));
-    const events = normalize([changed, frame("last", "still here")], { dialect, interleaved });
-    expect(events.findLast(({ kind }) => kind === "unknown.last").data).toBe("still here");
-    const body = { ...values.at(-1) };
-    protocol.messagesIn(protocol.streamed({ url: new URL("https://agent.test/"), body }).body);
-    for (const { data } of events) if (data?.action?.toolCalls) protocol.answersIn(body, data.action);
-  });
-  fc.assert(property, { seed: 4, numRuns: 200 });
-});
+it.each(Object.entries(SAMPLES))(
+  "takes any JSON in any field of each frame and request of %s",
+  async (dialect, frames) => {
+    const parsed = frames.map((text) => JSON.parse(/^data: (.*)$/m.exec(text)[1]));
+    const places = parsed.flatMap((value, index) => [...pathsIn(value)].map((path) => ({ index, path })));
+    const edit = fc.tuple(fc.constantFrom(...places), fc.oneof(fc.jsonValue({ maxDepth: 2 }), awkward));
+    const protocol = PROTOCOLS[dialect];
+    const property = fc.property(fc.array(edit, { minLength: 1, maxLength: 5 }), fc.boolean(), (edits, interleaved) => {
+      const values = [...parsed];
+      for (const [{ index, path }, value] of edits) values[index] = replaced(parsed[index], path, value);
+      const changed = frames.map((text, at) =>
+        text.replace(/^data: .*$/m, () => `data: ${JSON.stringify(values[at])}`),
+      );
+      const events = normalize([changed, frame("last", "still here")], { dialect, interleaved });
+      expect(events.findLast(({ kind }) => kind === "unknown.last").data).toBe("still here");
+      const body = { ...values.at(-1) };
+      protocol.messagesIn(protocol.streamed({ url: new URL("https://agent.test/"), body }).body);
+      for (const { data } of events) if (data?.action?.toolCalls) protocol.answersIn(body, data.action);
+    });
+    await fc.assert(property, { seed: 4, numRuns: 200 });
+  },
+);
