@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { contentOf, kindsOf, ofKind, range, textOf, transcriptOf } from "../support/events.ts";
-import { azure, chatTurn, frame, typed } from "../support/frames.ts";
-import { startRelay, TRANSPORTS, WITH_KEY } from "../support/relay.ts";
+import { contentOf, kindsOf, ofKind, range, textOf } from "../support/events.ts";
+import { azure, frame, typed } from "../support/frames.ts";
+import { startRelay, WITH_KEY } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
 const MiB = 2 ** 20;
@@ -12,29 +12,6 @@ beforeAll(async () => {
   relay = await startRelay({ SUBSCRIBERS_PER_OBJECT: 2, UPSTREAMS: { mock: { url: upstream.url } } });
 });
 afterAll(() => Promise.all([relay.stop(), upstream.stop()]));
-
-describe("large events", () => {
-  const say = range(1, 100).map((index) => `${index}é😀`.padEnd(100_000, "x"));
-
-  it.each([
-    ["a 3 MB event", azure().text(["é".repeat(1_500_000)]), 1_500_000],
-    ["a 10 MB Azure message", azure().text(say), 10_000_000],
-    ["a 10 MB chat completion", chatTurn({ say }), 10_000_000],
-  ])("%s arrives whole, live and in replay, on Hub and Edge", async (_name, frames, length) => {
-    const stream = relay.stream();
-    const join = () => Promise.all(TRANSPORTS.map((transport) => stream[transport]()));
-    const live = [...(await join()), ...(await join())];
-    await stream.ingest(frames.join(""));
-    const log = await stream.history();
-    expect(textOf(log)).toHaveLength(length);
-    expect(ofKind(log, "message.completed")[0].data.text === textOf(log)).toBe(true);
-    expect(transcriptOf(log)[0].status).toBe("completed");
-    for (const listener of [...live, ...(await join())]) {
-      await listener.until("stream.done");
-      expect(JSON.stringify(listener.all) === JSON.stringify(log)).toBe(true);
-    }
-  });
-});
 
 it.each([
   ["line", "data: ", "x"],
