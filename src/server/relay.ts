@@ -74,7 +74,7 @@ export class Relay {
   readonly run = ((stream: string, run: RunRequest, options?: CommandOptions) =>
     this.#command(stream, "runs", { dialect: "auto", ...run }, options)) as Command<RunRequest>;
 
-  /** Answers all the calls that the run waits for. */
+  /** Answers the calls that the run waits for. Without `round`, it has to answer them all. */
   readonly toolOutputs = ((stream: string, answers: ToolOutputs, options?: CommandOptions) =>
     this.#command(stream, "tool-outputs", answers, options)) as Command<ToolOutputs>;
 

@@ -1,10 +1,11 @@
 import { settingsOf } from "../../base/settings.ts";
 import { OVERVIEW_STREAM } from "../../base/stream-id.ts";
 import { earliest } from "../../base/time.ts";
+import type { Deliveries } from "../../events/status.ts";
 import type { Failure } from "../../events/types.ts";
 import type { Entry } from "../log/entry.ts";
 import type { Destination } from "../outbox/destination.ts";
-import { Outbox, type OutboxStatus } from "../outbox/outbox.ts";
+import { Outbox } from "../outbox/outbox.ts";
 import { overviewOf, type SendReports } from "../outbox/overview.ts";
 import { webhookOf } from "../outbox/webhook.ts";
 import { webhookConfigOf } from "../outbox/webhook-config.ts";
@@ -43,7 +44,7 @@ export class Outboxes {
     return earliest(...this.#outboxes.values().map(({ dueAt }) => dueAt));
   }
 
-  get status(): Partial<Record<Name, OutboxStatus>> {
+  get status(): Partial<Record<Name, Deliveries>> {
     const [webhook, overview] = [this.#outboxes.get("webhook")?.status, this.#outboxes.get("overview")?.status];
     if (!this.#fault) return { webhook, overview };
     const lastError = { code: "misconfigured", message: this.#fault, ts: Date.now() };

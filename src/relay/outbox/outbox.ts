@@ -1,5 +1,6 @@
 import { logEvent } from "../../base/logger.ts";
 import { atMost, backoff, sleep, WATCHDOG_MS } from "../../base/time.ts";
+import type { Deliveries } from "../../events/status.ts";
 import { type Entry, toEvent } from "../log/entry.ts";
 import type { LogWriter } from "../log/writer.ts";
 import type { KeepAlive } from "../runs/source.ts";
@@ -10,13 +11,6 @@ const WAIT_MS = { first: 1000, longest: 30 * 60_000, longestAsked: 60 * 60_000 }
 /** An erased stream has no storage to retry from, so its last items get a few tries from memory. */
 const LAST_TRIES = 5;
 const MOST_COUNTED = 10_000;
-
-export interface OutboxStatus {
-  pending: number;
-  failures: number;
-  nextTryAt?: number;
-  lastError?: { code: string; message: string; ts: number };
-}
 
 export interface OutboxOptions {
   /** Names the stored document, the log lines and the error code. */
@@ -49,7 +43,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
     return this.#sending ? Date.now() + WATCHDOG_MS : Math.max(this.#retryAt, Date.now());
   }
 
-  get status(): OutboxStatus {
+  get status(): Deliveries {
     const { trouble } = this.#cursor.progress;
     const due = this.#cursor.due().take(MOST_COUNTED);
     return {
