@@ -83,8 +83,10 @@ const ESCAPE_OR_QUOTE = /["\\]/;
 /** The text of an entry that has this shape. */
 function textIn({ json }: Entry, { before, after }: DeltaShape): string | undefined {
   const start = afterTs(json);
-  if (!json.startsWith(before, start) || !json.endsWith(after)) return undefined;
-  const text = json.slice(start + before.length, -after.length);
+  const textStart = start + before.length;
+  // `startsWith` would compare a character at a time.
+  if (json.slice(start, textStart) !== before || !json.endsWith(after)) return undefined;
+  const text = json.slice(textStart, -after.length);
   return ESCAPE_OR_QUOTE.test(text) ? str(parseJson(`"${text}"`).value) : text;
 }
 

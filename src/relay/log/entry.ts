@@ -34,26 +34,10 @@ export interface Entry {
 
 export function toEntry({ draft, raw, mark, unshared }: Recorded, epoch: string, seq: number): Entry {
   const { kind, threadId, runId, stepId, messageId, subagent, synthetic, data } = draft;
-  const event = {
-    id: eventId(epoch, seq),
-    seq,
-    kind,
-    ts: Date.now(),
-    threadId,
-    runId,
-    stepId,
-    messageId,
-    subagent,
-    synthetic,
-    data,
-  };
-  const entry = {
-    seq,
-    kind,
-    json: JSON.stringify(event),
-    raw: JSON.stringify(raw) ?? "",
-    mark: JSON.stringify(mark) ?? "",
-  };
+  const rest = JSON.stringify({ kind, ts: Date.now(), threadId, runId, stepId, messageId, subagent, synthetic, data });
+  // The id is a string that was just joined, and with such a field `JSON.stringify` takes over twice as long.
+  const json = `{"id":"${eventId(epoch, seq)}","seq":${seq},${rest.slice(1)}`;
+  const entry = { seq, kind, json, raw: JSON.stringify(raw) ?? "", mark: JSON.stringify(mark) ?? "" };
   return unshared?.length ? { ...entry, unshared: JSON.stringify(unshared) } : entry;
 }
 
