@@ -1,4 +1,4 @@
-import { expect, it } from "vitest";
+import { expect, it, vi } from "vitest";
 import { EVERYTHING } from "../../src/events/filter.ts";
 import { toFrames } from "../../src/relay/fanout/edges/wire.ts";
 import { LogWriter } from "../../src/relay/log/writer.ts";
@@ -30,6 +30,36 @@ it("sends each event of a webhook's tool loop from an alarm of its own, which be
   }
   await Promise.all(work);
   expect([sent, outbox.dueAt]).toEqual([[1, 2, 3], undefined]);
+});
+
+it.each([
+  ["from memory", 10, false],
+  ["from the log once they are many", 20_000, true],
+])("takes the events that came during a request %s", async (_name, chars, readsBack) => {
+  const writer = writerWith((entries) => outbox.onStored(entries));
+  const sent: number[] = [];
+  const work: Promise<unknown>[] = [];
+  const answer = Promise.withResolvers<void>();
+  const destination = {
+    filter: { include: ["app.*"], exclude: [] },
+    itemsPerRequest: 2,
+    requestsPerAlarm: 100,
+    itemFor: ({ seq }) => ({ item: seq }),
+    send: (items) => answer.promise.then(() => void sent.push(...items)),
+  };
+  const outbox = new Outbox(destination, { name: "slow", stream: "s", writer, keepAlive: (task) => work.push(task) });
+  const reads = vi.spyOn(writer.log, "entries");
+
+  for (let write = 0; write < 5; write++) {
+    const kinds = ["message.delta", "app.note", "message.delta"];
+    writer.append(kinds.map((kind) => ({ draft: { kind, data: { text: "x".repeat(chars) } } })));
+    writer.commit();
+    await Promise.resolve();
+  }
+  answer.resolve();
+  await Promise.all(work);
+  expect([sent, outbox.dueAt]).toEqual([[2, 5, 8, 11, 14], undefined]);
+  expect(reads.mock.calls.length > 0).toBe(readsBack);
 });
 
 it("sends an Edge no unshared output, neither live nor from storage", () => {

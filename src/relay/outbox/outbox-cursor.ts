@@ -23,8 +23,20 @@ export interface Due<Item, Memo> {
   memo?: Memo;
 }
 
+/** The undelivered entries of a stretch of the log that pass the filter. They spare reading back the deltas between. */
+interface Held {
+  after: number;
+  through: number;
+  entries: Entry[];
+}
+
+const nothingHeld = (head: number): Held => ({ after: head, through: head, entries: [] });
+
 /** An object that wakes reads the log from the stored cursor on, which therefore trails by no more than this. */
 const MOST_UNSAVED_BYTES = 512 * KiB;
+
+/** A destination that is further behind than this, in the events that it wants, reads them from the log. */
+const MOST_HELD_BYTES = 64 * KiB;
 
 /** A destination's place in the log. It moves past unwanted events in memory, and is stored only when that matters. */
 export class OutboxCursor<Item, Memo> {
@@ -33,12 +45,14 @@ export class OutboxCursor<Item, Memo> {
   readonly #destination: Destination<Item, Memo>;
   #toStore: string | undefined;
   #unsavedBytes = 0;
+  #held: Held;
 
   constructor(name: string, writer: LogWriter, destination: Destination<Item, Memo>) {
     this.#writer = writer;
     this.#destination = destination;
     const { filter } = destination;
     const { head } = writer;
+    this.#held = nothingHeld(head);
     const stored = writer.log.documentText(name) ?? "";
     // A new destination gets no event from before its time, and a new filter none that the old one passed over.
     this.progress = stored ? JSON.parse(stored) : { after: head, filter };
@@ -78,13 +92,19 @@ export class OutboxCursor<Item, Memo> {
     }
   }
 
-  /** Moves up to the next wanted event. `fresh` entries that follow the cursor spare reading the log. */
-  skipUnwanted(fresh?: Entry[]): void {
-    if (fresh ? fresh[0]?.seq !== this.progress.after + 1 : this.isOvertaken) return;
-    const [next] = this.due(fresh);
-    this.progress.after = next ? next.entry.seq - 1 : this.#writer.log.bounds.head;
-    this.#unsavedBytes += sizeOfAll(fresh ?? []);
-    if (this.#unsavedBytes > MOST_UNSAVED_BYTES) this.keep();
+  /** Takes the entries of each write. */
+  follow(fresh: Entry[]): void {
+    const { after, filter } = this.progress;
+    const wanted = fresh.filter(({ kind }) => allows(filter, kind));
+    this.#hold(wanted, fresh.length);
+    if (fresh[0]?.seq !== after + 1) return;
+    this.#unsavedBytes += sizeOfAll(fresh);
+    this.#skipToFirstOf(wanted);
+  }
+
+  /** Moves up to the next wanted event. */
+  skipUnwanted(): void {
+    if (!this.isOvertaken) this.#skipToFirstOf(this.#unread());
   }
 
   /** Has the progress stored with the next write. */
@@ -93,11 +113,26 @@ export class OutboxCursor<Item, Memo> {
     this.#unsavedBytes = 0;
   }
 
+  #skipToFirstOf(entries: Iterable<Entry>): void {
+    const [next] = this.due(entries);
+    this.progress.after = next ? next.entry.seq - 1 : this.#writer.log.bounds.head;
+    if (this.#unsavedBytes > MOST_UNSAVED_BYTES) this.keep();
+  }
+
+  #hold(wanted: Entry[], freshCount: number): void {
+    const { head } = this.#writer.log.bounds;
+    const { after, through, entries: earlier } = this.#held;
+    const entries = [...earlier.filter(({ seq }) => seq > this.progress.after), ...wanted];
+    const canHold = through + freshCount === head && sizeOfAll(entries) <= MOST_HELD_BYTES;
+    this.#held = canHold ? { after, through: head, entries } : nothingHeld(head);
+  }
+
   *#unread(): Generator<Entry> {
-    if (!this.isBehind) return;
     const { log } = this.#writer;
     const { filter, after } = this.progress;
-    const { dropped, first } = log.bounds;
+    const { dropped, first, head } = log.bounds;
+    const held = this.#held;
+    if (after >= held.after && held.through === head) return yield* held.entries.filter(({ seq }) => seq > after);
     if (missedAny(dropped, filter, after)) {
       yield* keptEntries(log, after, first - 1).filter(({ kind }) => survivesCompaction(kind));
     }

@@ -56,7 +56,7 @@ export class Outbox<Item = unknown, Memo = unknown> {
 
   onStored(entries: Entry[]): void {
     this.#destination.observe?.(entries);
-    this.#cursor.skipUnwanted(entries);
+    this.#cursor.follow(entries);
     this.#start();
   }
 
