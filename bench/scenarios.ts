@@ -1,11 +1,11 @@
-import { AGENT_SERVER_DIALECTS, chatCompletions, DIALECTS, MODEL_DIALECTS, type Writer } from "./dialects.ts";
+import { AGENT_SERVER_DIALECTS, DIALECTS, MODEL_DIALECTS, type Writer } from "./dialects.ts";
 import { FRONT_TRIALS } from "./front/index.ts";
 import { number } from "./report/format.ts";
 import { CONTEXT_TURNS } from "./systems/chat-apps.ts";
 import type { SystemName } from "./systems/index.ts";
 import { BILLED_RUN, billedRun, expiringRun } from "./trials/billed-run.ts";
 import { answerRows, keptOf, longConversation, tenfoldConversation, toolRounds } from "./trials/conversations.ts";
-import { deltas, objectArguments } from "./trials/deltas.ts";
+import { deltas, objectArguments, serverDeltas } from "./trials/deltas.ts";
 import { fanOut } from "./trials/fan-out.ts";
 import { lateJoiners } from "./trials/late-joiners.ts";
 import { longLog } from "./trials/long-log.ts";
@@ -116,18 +116,18 @@ const EVERYDAY = {
   },
   deltas: {
     title: "Reading, normalizing and storing a delta",
-    systems: VERSIONS,
+    systems: ["relay"],
     transports: ["sse"],
     variants: inEach(MODEL_DIALECTS, deltas),
-    columns: ["cpuMicrosPerUpstreamEvent"],
-    repeats: VERSIONS,
+    columns: ["deltaMicros", "earlierMicros"],
+    repeats: ["relay"],
   },
   servers: {
     title: "A delta of an agent server, beside one of Chat Completions",
     systems: ["relay"],
     transports: ["sse"],
-    variants: inEach({ "chat-completions": chatCompletions, ...AGENT_SERVER_DIALECTS }, deltas),
-    columns: ["cpuMicrosPerUpstreamEvent"],
+    variants: inEach(AGENT_SERVER_DIALECTS, serverDeltas),
+    columns: ["deltaMicros", "chatMicros"],
     repeats: ["relay"],
   },
   arguments: {

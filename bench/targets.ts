@@ -4,6 +4,7 @@ import { number } from "./report/format.ts";
 import type { Entry, Result } from "./run.ts";
 import { CROWD, type ScenarioName } from "./scenarios.ts";
 import { isOurs } from "./systems/index.ts";
+import { earlier } from "./systems/relay.ts";
 import type { Figures, Transports } from "./trials/trial.ts";
 
 /** A figure of the relay, alone or set against the same figure in another row of the same benchmark run. */
@@ -106,16 +107,15 @@ const EVERYDAY: Target[] = [
     (dialect): Target => ({
       claim: `CPU for a delta of \`${dialect}\`, against the earlier relay`,
       row: relayIn("deltas", "sse", dialect),
-      figure: "cpuMicrosPerUpstreamEvent",
       ...NO_WORSE,
+      ...ownFigures("deltaMicros", "earlierMicros"),
     }),
   ),
   ...Object.keys(AGENT_SERVER_DIALECTS).map(
     (dialect): Target => ({
       claim: `CPU for a delta of \`${dialect}\`, against Chat Completions`,
       row: relayIn("servers", "sse", dialect),
-      ...perEvent,
-      against: { variant: "chat-completions" },
+      ...ownFigures("deltaMicros", "chatMicros"),
       ...atMost(1.5),
     }),
   ),
@@ -270,6 +270,7 @@ export function judge(results: Result[]): Verdict[] {
     const ours = find(target.row);
     const other = find({ ...target.row, ...target.against });
     if (!ours || !other) return [];
+    if (target.otherFigure === "earlierMicros" && earlier.missing?.()) return [];
     const measured = compare(target, ours.figures[target.figure], other.figures[target.otherFigure ?? target.figure]);
     const whole = [ours, other].every(({ system, problem }) => !isOurs(system) || !problem);
     const within =
