@@ -51,10 +51,12 @@ export async function runScenario(scenario: ScenarioName, plan: Plan): Promise<R
   return results;
 }
 
-async function runOnce(rows: TableRow[], { together }: Scenario): Promise<void> {
+async function runOnce(rows: TableRow[], { together, sideBySide }: Scenario): Promise<void> {
+  const runRow = async ({ entry, outcomes }: TableRow): Promise<unknown> => outcomes.push(await attempt(entry, false));
+  const groups = Map.groupBy(rows, (row) => (sideBySide ? `${row.entry.variant} ${row.entry.transports}` : row));
   const attempts: Promise<unknown>[] = [];
-  for (const { entry, outcomes } of rows) {
-    attempts.push(attempt(entry, false).then((outcome) => outcomes.push(outcome)));
+  for (const group of groups.values()) {
+    attempts.push(Promise.all(group.map(runRow)));
     await (together ? sleep(APART_MS) : attempts.at(-1));
   }
   await Promise.all(attempts);

@@ -27,6 +27,8 @@ export interface Scenario {
   repeats?: SystemName[];
   /** For a scenario that mostly waits: its rows run at the same time. */
   together?: true;
+  /** For close ratios of CPU: the systems run at the same moment, so that the machine's drift is the same for all. */
+  sideBySide?: true;
   /** For a long scenario that only counts: the next one, which must bear some noise, runs beside it. */
   overlapsNext?: true;
 }
@@ -76,19 +78,23 @@ const inEach = (
 const EVERYDAY = {
   ordinary: {
     title: "20 streams, each with 2 subscribers and 50 events a second",
-    systems: ["relay", "unbatched", "earlier", "reader", "nchan", "partyserver", "direct"],
+    systems: ["relay", "unbatched", "nchan", "partyserver", "direct"],
     transports: EACH,
     variants: { "": fanOut(ordinary) },
     columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
-    repeats: [...VERSIONS, "reader"],
+    repeats: ["relay"],
   },
-  disk: {
-    title: "The same 20 streams, with storage on disk",
+  storage: {
+    title: "The same 20 streams, beside an object that only reads them",
     systems: [...VERSIONS, "reader"],
     transports: ["sse"],
-    variants: { "": fanOut({ ...ordinary, storageIn: DISK, graceSeconds: 30 }) },
-    columns: ["cpuMicrosPerUpstreamEvent", "p50Ms", "p99Ms"],
+    variants: {
+      "in memory": fanOut(ordinary),
+      "on disk": fanOut({ ...ordinary, storageIn: DISK, graceSeconds: 30 }),
+    },
+    columns: ["cpuMicrosPerUpstreamEvent"],
     repeats: [...VERSIONS, "reader"],
+    sideBySide: true,
   },
   moments: {
     title: "Median delay of the events that never wait",
@@ -239,11 +245,20 @@ const CHATS = {
 const CROWDS = {
   steady: {
     title: "1,000 subscribers, 100 events a second",
-    systems: [...VERSIONS, ...PEERS],
+    systems: ["relay", ...PEERS],
     transports: EACH,
     variants: { "": fanOut(steady(1000, 100, 3)) },
     columns: [...COST, "bytesPerEvent"],
+    repeats: ["relay"],
+  },
+  versions: {
+    title: "The same 1,000 subscribers, beside those of the earlier relay",
+    systems: VERSIONS,
+    transports: EACH,
+    variants: { "": fanOut(steady(1000, 100, 6)) },
+    columns: ["cpuMicrosPerEvent"],
     repeats: VERSIONS,
+    sideBySide: true,
   },
   burst: {
     title: "A burst of 2,000 events to 1,000 subscribers",

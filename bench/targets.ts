@@ -49,6 +49,7 @@ const overDirect = (ms: number) => ({ against: { system: "direct" }, difference:
 const ownFigures = (figure: keyof Figures, otherFigure: keyof Figures) => ({ figure, otherFigure, against: {} });
 
 const ordinary = relayIn("ordinary", "sse");
+const inMemory = relayIn("storage", "sse", "in memory");
 const moments = relayIn("moments", "sse");
 const perEvent = { figure: "cpuMicrosPerUpstreamEvent" } as const;
 
@@ -63,15 +64,15 @@ function frontTarget(variant: string): Target {
 const EVERYDAY: Target[] = [
   {
     claim: "2 subscribers: CPU against an object that only reads",
-    row: ordinary,
-    figure: "cpuMicrosPerUpstreamEvent",
+    row: inMemory,
+    ...perEvent,
     against: { system: "reader" },
     ...atMost(4),
   },
-  { claim: "2 subscribers: CPU against the earlier relay", row: ordinary, ...perEvent, ...NO_WORSE },
+  { claim: "2 subscribers: CPU against the earlier relay", row: inMemory, ...perEvent, ...NO_WORSE },
   {
     claim: "On disk: CPU against an object that only reads",
-    row: relayIn("disk", "sse"),
+    row: relayIn("storage", "sse", "on disk"),
     ...perEvent,
     against: { system: "reader" },
     ...atMost(3.5),
@@ -214,7 +215,12 @@ function fanOutTargets(transport: "sse" | "ws"): Target[] {
       limit: 3,
       unit: "×",
     },
-    { claim: "1,000 subscribers: CPU per event against the earlier relay", row: steady, ...cpu, ...NO_WORSE },
+    {
+      claim: "1,000 subscribers: CPU per event against the earlier relay",
+      row: relayIn("versions", transport),
+      ...cpu,
+      ...NO_WORSE,
+    },
     {
       claim: "`compact=live`: bytes for a token",
       row: relayIn("compact", transport),
