@@ -3,6 +3,7 @@ import { allows } from "../../events/filter.ts";
 import { isTerminal } from "../../events/kinds.ts";
 import type { RelayEvent } from "../../events/types.ts";
 import { type Entry, envelopeOf, exactEvent } from "../log/entry.ts";
+import { rawFrameJson } from "../log/raw-frame.ts";
 import type { View } from "./view.ts";
 
 export interface SelectedEntries {
@@ -46,5 +47,5 @@ export function compactEntries(entries: Entry[], { raw }: View): Entry[] {
 }
 
 export function jsonOf({ json, raw }: Entry, view: View): string {
-  return view.raw && raw ? `${json.slice(0, -1)},"raw":${raw}}` : json;
+  return view.raw && raw ? `${json.slice(0, -1)},"raw":${rawFrameJson(raw)}}` : json;
 }

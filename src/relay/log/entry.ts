@@ -2,6 +2,7 @@ import { mayRound, parseExact } from "../../base/json.ts";
 import { toBytes, toText } from "../../base/text.ts";
 import { eventId } from "../../events/cursor.ts";
 import type { Draft, RawFrame, RelayEvent } from "../../events/types.ts";
+import { packRawFrame, rawFrameJson } from "./raw-frame.ts";
 
 /** A tool's output that the model has seen and subscribers may not. */
 export interface UnsharedOutput {
@@ -25,8 +26,9 @@ export interface Entry {
   kind: string;
   /** The event's JSON, without `raw`. */
   json: string;
-  /** The JSON of `raw` and of `mark`; empty where the event has none. */
+  /** What `packRawFrame` makes of `raw`. */
   raw: string;
+  /** The JSON of `mark`; empty where the event has none. */
   mark: string;
   /** The JSON of `unshared`, which only `packForStorage` writes. */
   unshared?: string;
@@ -34,10 +36,9 @@ export interface Entry {
 
 export function toEntry({ draft, raw, mark, unshared }: Recorded, epoch: string, seq: number): Entry {
   const { kind, threadId, runId, stepId, messageId, subagent, synthetic, data } = draft;
-  const rest = JSON.stringify({ kind, ts: Date.now(), threadId, runId, stepId, messageId, subagent, synthetic, data });
-  // The id is a string that was just joined, and with such a field `JSON.stringify` takes over twice as long.
-  const json = `{"id":"${eventId(epoch, seq)}","seq":${seq},${rest.slice(1)}`;
-  const entry = { seq, kind, json, raw: JSON.stringify(raw) ?? "", mark: JSON.stringify(mark) ?? "" };
+  const id = eventId(epoch, seq);
+  const event = { id, seq, kind, ts: Date.now(), threadId, runId, stepId, messageId, subagent, synthetic, data };
+  const entry = { seq, kind, json: JSON.stringify(event), raw: packRawFrame(raw), mark: JSON.stringify(mark) ?? "" };
   return unshared?.length ? { ...entry, unshared: JSON.stringify(unshared) } : entry;
 }
 
@@ -64,11 +65,12 @@ export const sizeOf = (entry: Entry): number => entry.json.length + entry.raw.le
 
 export const sizeOfAll = (entries: Entry[]): number => entries.reduce((sum, entry) => sum + sizeOf(entry), 0);
 
-/** A line for each entry, with tabs between its fields. Neither JSON nor a kind can hold a tab or a line break. */
+/** A line for each entry, with tabs between its fields. No field can hold a tab or a line break. */
 const lineOf = ({ kind, json, raw, mark }: Entry): string => `${kind}\t${json}\t${raw}\t${mark}`;
 
-/** For an Edge, which never gets unshared outputs. */
-export const pack = (entries: Entry[]): Uint8Array => toBytes(entries.map(lineOf).join("\n"));
+/** For an Edge, which never gets unshared outputs. One of an earlier release knows a frame only as JSON. */
+export const pack = (entries: Entry[]): Uint8Array =>
+  toBytes(entries.map((entry) => lineOf({ ...entry, raw: rawFrameJson(entry.raw) })).join("\n"));
 
 export function packForStorage(entries: Entry[]): Uint8Array {
   const lines = entries.map((entry) => (entry.unshared ? `${lineOf(entry)}\t${entry.unshared}` : lineOf(entry)));
