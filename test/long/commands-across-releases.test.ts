@@ -29,6 +29,7 @@ it("gives a Hub of the last release the commands that it knows, and has the othe
     expect([await post("runs", { ...run, ifBusy: "interrupt" }), await post("runs", {})]).toEqual([503, 400]);
     expect(await post("runs", { ...run, body: { image: "x".repeat(2 ** 21) } })).toBe(503);
     expect([(await get("/round")).error.code, (await get("")).exists]).toEqual(["unavailable", false]);
+    expect([(await get("/notes")).error.code, await post("notes", { key: "a" })]).toEqual(["unavailable", 503]);
 
     expect([await post("publish", { kind: "app.note", data: 1 }), await post("runs", run)]).toEqual([202, 202]);
     await until(async () => (await get("")).upstream.state === "waiting");

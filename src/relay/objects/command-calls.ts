@@ -7,7 +7,7 @@ import { fingerprintOf, type IdempotencyKey } from "../runs/receipts.ts";
 import type { SubmittedAnswers } from "../runs/requests.ts";
 
 export interface CommandCall {
-  name: "runs" | "tool-outputs" | "publish" | "round" | "claim" | "queue" | "queue/fail";
+  name: "runs" | "tool-outputs" | "publish" | "round" | "claim" | "queue" | "queue/fail" | "notes" | "notes/change";
   /** Its Idempotency-Key. */
   key: string;
   /** The caller has the API key, and not only a token. */

@@ -6,7 +6,7 @@ import { atMost } from "../../base/time.ts";
 import { bookmark } from "../../events/cursor.ts";
 import type { Publication } from "../../events/types.ts";
 import { cursorAt } from "../reads/backlog.ts";
-import { CLAIM, EVENTS, parseBody, QUEUED, RUN, toPublications, UNSENT } from "../runs/command-bodies.ts";
+import { CLAIM, EVENTS, NOTE_CHANGE, parseBody, QUEUED, RUN, toPublications, UNSENT } from "../runs/command-bodies.ts";
 import type { IdempotencyKey, Taken } from "../runs/receipts.ts";
 import type { StartRequest, SubmittedAnswers } from "../runs/requests.ts";
 import type { IngestCall } from "./calls.ts";
@@ -60,6 +60,12 @@ async function commandIn(call: CommandCall, body: CommandBody): Promise<ParsedCo
     case "queue/fail": {
       const unsent = await parseBody(body, UNSENT);
       return ({ commands }) => commands.rounds.failQueued(unsent);
+    }
+    case "notes":
+      return ({ notebook }) => ({ answer: notebook.read() });
+    case "notes/change": {
+      const change = await parseBody(body, NOTE_CHANGE);
+      return ({ notebook }) => ({ answer: notebook.change(change) });
     }
   }
 }

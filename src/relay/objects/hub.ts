@@ -1,5 +1,5 @@
 import { DurableObject } from "cloudflare:workers";
-import { attempt, type Outcome, RelayError } from "../../base/errors.ts";
+import { attempt, RelayError } from "../../base/errors.ts";
 import { logEvent } from "../../base/logger.ts";
 import { settingsOf } from "../../base/settings.ts";
 import { earliest } from "../../base/time.ts";
@@ -20,7 +20,6 @@ import { Alarm } from "./alarm.ts";
 import { fromRequest } from "./calls.ts";
 import { type CommandBody, type CommandCall, type CommandResult, HubCommands } from "./commands.ts";
 import type { RelayEnv } from "./env.ts";
-import { Notebook } from "./notebook.ts";
 import { HubProxy } from "./proxied.ts";
 import { statusOf } from "./status.ts";
 import { WriteSide } from "./write-side.ts";
@@ -87,15 +86,6 @@ export class Hub extends DurableObject<RelayEnv> {
     return this.#commands.notePassedOn(...given);
   }
 
-  /** Notes cross as JSON text, which the Worker hands on as it is. */
-  readNotes(): string {
-    return JSON.stringify(this.#notebook.read());
-  }
-
-  changeNote(change: string): Promise<Outcome<{ existed: boolean }>> {
-    return attempt(() => this.#notebook.change(JSON.parse(change)));
-  }
-
   /** Other Hubs call this on `@overview`. */
   report(reports: Report[], mayRepeat: boolean): Promise<void> {
     return this.#writeSide.overview.add(reports, mayRepeat);
@@ -152,10 +142,6 @@ export class Hub extends DurableObject<RelayEnv> {
 
   override webSocketError(socket: WebSocket): void {
     this.webSocketClose(socket);
-  }
-
-  get #notebook(): Notebook {
-    return new Notebook(this.#writeSide.runLog, this.#settings.TRANSCRIPT_SECONDS);
   }
 
   get #hasAudience(): boolean {

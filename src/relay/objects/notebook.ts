@@ -1,6 +1,7 @@
 // Keeps a stream's notes in one document. A change is read, applied and stored without a pause, so two cannot race.
 
 import { RelayError } from "../../base/errors.ts";
+import { fromPortable } from "../../base/json.ts";
 import { LIMITS, MiB } from "../../base/limits.ts";
 import { exceedsBytes } from "../../base/text.ts";
 import type { Note, NoteChange } from "../../events/notes.ts";
@@ -22,7 +23,7 @@ export class Notebook {
   }
 
   read(): { notes: Note[] } {
-    const stored = this.#log.writer.log.document<Note[]>(DOCUMENT) ?? [];
+    const stored = fromPortable<Note[]>(this.#log.writer.log.documentText(DOCUMENT) ?? []);
     return { notes: stored.filter(({ updatedAt }) => Date.now() < updatedAt + this.#lifeMs) };
   }
 

@@ -17,6 +17,7 @@ import { RunLog } from "../runs/run-log.ts";
 import type { KeepAlive, Source } from "../runs/source.ts";
 import { Upstream } from "../upstream/upstream.ts";
 import type { RelayEnv } from "./env.ts";
+import { Notebook } from "./notebook.ts";
 import { Outboxes } from "./outboxes.ts";
 
 export interface WriteSideHooks extends Omit<WriterHooks, "onPending"> {
@@ -31,6 +32,7 @@ export class WriteSide {
   readonly runLog: RunLog;
   readonly source: Source;
   readonly outboxes: Outboxes;
+  readonly notebook: Notebook;
   /** In use on `@overview` only. */
   readonly overview: OverviewLog;
   /** The name of the upstream that this stream follows. */
@@ -41,11 +43,12 @@ export class WriteSide {
 
   constructor(stream: string, log: Log, vars: RelayEnv, hooks: WriteSideHooks) {
     const feed = upstreamFollowedBy(vars, stream);
-    const { BATCH_MS, FOLLOW_LINGER_SECONDS } = settingsOf(vars);
+    const { BATCH_MS, FOLLOW_LINGER_SECONDS, TRANSCRIPT_SECONDS } = settingsOf(vars);
     this.#batcher = new Batcher(() => this.writer.flush(), hooks.audience, BATCH_MS);
     this.writer = new LogWriter(log, { ...hooks, onPending: (entries) => this.#batcher.add(entries) });
     this.runLog = new RunLog(this.writer, feed !== undefined);
     this.outboxes = new Outboxes(stream, this.runLog, vars, hooks.keepAlive);
+    this.notebook = new Notebook(this.runLog, TRANSCRIPT_SECONDS);
     this.overview = new OverviewLog(this.writer);
     this.followed = feed?.name;
     this.#published = new Receipts(this.writer, "published");

@@ -82,6 +82,11 @@ export const UNSENT = strictObject({
   ifVersion: IF_VERSION,
 });
 
+export const NOTE_CHANGE = strictObject({
+  key: name,
+  value: described(v.optional(v.unknown()), "`null` removes the note. Without a value, it is renewed."),
+});
+
 const isPublishable = (kind: string): boolean => kind === "user.message" || kind === `app.${plainName(kind.slice(4))}`;
 
 const EVENT = strictObject({

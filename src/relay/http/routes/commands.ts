@@ -1,10 +1,8 @@
 import * as v from "valibot";
 import { type Outcome, RelayError, unwrap } from "../../../base/errors.ts";
 import { described } from "../../../base/validate.ts";
-import { allows } from "../../../events/filter.ts";
 import { toRequest } from "../../objects/calls.ts";
-import type { CommandCall, CommandResult } from "../../objects/command-calls.ts";
-import { bodyToSend, sendCommand } from "../../objects/command-sending.ts";
+import type { CommandResult } from "../../objects/command-calls.ts";
 import { hubOf } from "../../objects/env.ts";
 import { STATUS } from "../../objects/status.ts";
 import { DIALECT_CHOICES } from "../../providers/registry.ts";
@@ -12,7 +10,8 @@ import { CLAIM, EVENTS, IF_BUSY, QUEUED, RUN, TOOL_OUTPUTS, UNSENT } from "../..
 import { publicly } from "../../upstream/exchange.ts";
 import { ANSWER_QUERY, prepareAnswer } from "../answer.ts";
 import { hasKey } from "../auth.ts";
-import { idempotencyKeyOf, ONCE } from "../idempotency.ts";
+import { answerJson, deliver } from "../deliver.ts";
+import { ONCE } from "../idempotency.ts";
 import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
 import { withRetry } from "../retry.ts";
 
@@ -22,27 +21,6 @@ const ACCEPTED = v.object({
 });
 
 const STREAMED = { description: "With `format`: the run, from this command on.", mediaType: "text/event-stream" };
-
-function callOf(c: RelayContext, name: CommandCall["name"]): CommandCall {
-  const isKey = hasKey(c);
-  const { ceiling } = c.var.rights;
-  // The runtime retries some calls by itself, so a request without a key gets one of its own.
-  const key = idempotencyKeyOf(c) ?? crypto.randomUUID();
-  return {
-    name,
-    // A header's value holds no line break, so a browser cannot take a key that the backend will use.
-    key: isKey ? key : `token\n${key}`,
-    hasKey: isKey,
-    seesCalls: !ceiling || allows(ceiling, "run.requires_action"),
-  };
-}
-
-async function deliver(c: RelayContext, stream: string, name: CommandCall["name"]): Promise<CommandResult> {
-  const call = callOf(c, name);
-  const body = await bodyToSend(c.req.raw);
-  const send = (): Promise<CommandResult> => sendCommand(hubOf(c.env, stream), call, body);
-  return body instanceof ReadableStream ? send() : withRetry(send);
-}
 
 /** Gives the command, and answers 202, or with its run if `query` asks for that. */
 async function give(
@@ -62,9 +40,6 @@ async function give(
     ? answer(cursor, outcome.continues ? { id: outcome.continues } : undefined)
     : c.json({ stream, cursor }, 202);
 }
-
-const answerJson = (c: RelayContext, result: CommandResult): Response =>
-  c.body(unwrap(result), 200, { "content-type": "application/json", "cache-control": "no-store" });
 
 export const commands = [
   operation({

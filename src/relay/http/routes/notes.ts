@@ -1,14 +1,14 @@
 import * as v from "valibot";
-import { type Outcome, unwrap } from "../../../base/errors.ts";
-import { described, strictObject } from "../../../base/validate.ts";
-import { hubOf } from "../../objects/env.ts";
-import { operation, type RelayContext, STREAM_PATH } from "../operation.ts";
-import { withRetry } from "../retry.ts";
+import { described } from "../../../base/validate.ts";
+import { NOTE_CHANGE } from "../../runs/command-bodies.ts";
+import { answerJson, deliver } from "../deliver.ts";
+import { operation, STREAM_PATH } from "../operation.ts";
 
-const key = v.pipe(v.string(), v.minLength(1), v.maxLength(256));
-const time = described(v.number(), "Milliseconds since 1970.");
-
-const asJson = (c: RelayContext, text: string): Response => c.body(text, 200, { "content-type": "application/json" });
+const NOTE = v.object({
+  key: v.string(),
+  value: v.unknown(),
+  updatedAt: described(v.number(), "Milliseconds since 1970."),
+});
 
 export const notes = [
   operation({
@@ -20,10 +20,10 @@ export const notes = [
     replies: {
       200: {
         description: "The notes, in the order in which they were added.",
-        schema: v.object({ notes: v.array(v.object({ key, value: v.unknown(), updatedAt: time })) }),
+        schema: v.object({ notes: v.array(NOTE) }),
       },
     },
-    handle: async (c, { stream }) => asJson(c, await withRetry(() => hubOf(c.env, stream).readNotes())),
+    handle: async (c, { stream }) => answerJson(c, await deliver(c, stream, "notes")),
   }),
 
   operation({
@@ -32,14 +32,9 @@ export const notes = [
     path: `${STREAM_PATH}/notes`,
     access: "key",
     summary: "Set, renew or remove one of a stream's notes",
-    body: strictObject({
-      key,
-      value: described(v.optional(v.unknown()), "`null` removes the note. Without a value, it is renewed."),
-    }),
+    body: NOTE_CHANGE,
+    hubParses: true,
     replies: { 200: { description: "The change is stored.", schema: v.object({ existed: v.boolean() }) } },
-    async handle(c, { stream, body }) {
-      const change = JSON.stringify(body);
-      return c.json(unwrap(await withRetry<Outcome<object>>(() => hubOf(c.env, stream).changeNote(change))));
-    },
+    handle: async (c, { stream }) => answerJson(c, await deliver(c, stream, "notes/change")),
   }),
 ];
