@@ -296,3 +296,11 @@ it("leaves sub-agents out on every read route with subagents=false", async ({ ex
     ]),
   );
 });
+
+it("still sets an alarm for a stream that is kept for ever", async ({ expect, onTestFinished }) => {
+  const relay = await startRelay({ RETAIN_SECONDS: 9_999_999_999 });
+  onTestFinished(relay.stop);
+  const stream = relay.stream();
+  await stream.post("publish", { kind: "app.note", data: 1 });
+  expect(await stream.inHub("alarmTime")).toBeGreaterThan(Date.now() + YEAR * 1000);
+});

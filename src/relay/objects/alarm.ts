@@ -1,6 +1,9 @@
 /** How long an object that stores nothing stays awake for its timer. A brief visitor leaves no trace that way. */
 const LONGEST_TIMER_MS = 5000;
 
+/** The runtime refuses a time that is centuries ahead, as that of a transcript which is kept for ever. */
+const LONGEST_ALARM_MS = 366 * 24 * 3600_000;
+
 /** An object's one alarm. Setting it costs a row, so it is only ever moved earlier; an early ring just sets it again. */
 export class Alarm {
   readonly #storage: DurableObjectStorage;
@@ -36,7 +39,9 @@ export class Alarm {
   }
 
   #store(time: number): void {
-    this.#storedAt = time;
-    void this.#storage.setAlarm(Math.ceil(time));
+    const now = Date.now();
+    this.#storedAt = Math.min(time, now + LONGEST_ALARM_MS);
+    // An alarm that is set for "now" while one rings can be taken for the same, and dropped (cloudflare/workerd#6866).
+    void this.#storage.setAlarm(Math.max(Math.ceil(this.#storedAt), now + 1));
   }
 }
