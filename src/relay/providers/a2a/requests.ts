@@ -22,7 +22,7 @@ export const STREAMING_METHODS: Record<string, string> = {
   "message/stream": "message/stream",
 };
 
-export const REST_PATH = /\/message:(stream|send)$/;
+const REST_PATH = /\/message:(stream|send)$/;
 const LEGACY_REST_PATH = /\/v1\/message:\w+$/;
 const VERSION_HEADER = "a2a-version";
 const RESULT_MARK = { adk_type: "function_response" };
