@@ -1,5 +1,6 @@
 // `createChat` one step off the happy path: long histories, approvals, refusals, and messages during an answer.
 
+import { HttpAgent } from "@ag-ui/client";
 import { Chat } from "@ai-sdk/react";
 import { DefaultChatTransport, lastAssistantMessageIsCompleteWithApprovalResponses } from "ai";
 import { afterAll, beforeAll, describe, expect, it, vi } from "vitest";
@@ -257,6 +258,22 @@ describe("a message during an answer", () => {
     expect(await answerIn(good.text())).toBe("Re: Good");
     expect(await chat.outline()).toEqual(["Slow: cancelled", "Bad: failed", "Good: completed"]);
     expect(chat.errors).toMatchObject([{ message: "password=hunter2" }]);
+  });
+
+  it("is told in its client's format when the conversation is deleted first", async () => {
+    const { chat } = await busyChat();
+    const second = await chat.post(asked("Second"));
+    const agent = new HttpAgent({ url: API, threadId: chat.id, fetch: chat.fetch });
+    agent.addMessage({ id: "third", role: "user", content: "Third" });
+    const onRunErrorEvent = vi.fn();
+    const third = agent.runAgent({}, { onRunErrorEvent });
+    // The first answer, and for each queued message its response and its attendant.
+    await expect.poll(async () => (await relay.status(await chat.stream())).subscribers.total).toBe(5);
+    await chat.fetch(`${API}/${chat.id}`, { method: "DELETE" });
+    expect((await readUi(await second.text())).errors).toEqual(["The stream was deleted."]);
+    await third;
+    expect(onRunErrorEvent.mock.calls).toMatchObject([[{ event: { code: "stream_deleted" } }]]);
+    expect([chat.requests.length, chat.errors]).toEqual([1, []]);
   });
 
   it("waits for a tool that is running", async () => {

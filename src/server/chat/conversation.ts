@@ -100,7 +100,8 @@ export class ConversationHandler {
     const after = await this.#turns.enqueue(sent);
     this.#attend({ ownId: message.id, hasResponded: sent.isDetached });
     if (sent.isDetached) return accepted();
-    return lateAnswer(this.#relay, this.#stream, message.id, { ...this.#viewIn(sent.format), after });
+    const view = { ...this.#viewIn(sent.format), after };
+    return lateAnswer(this.#relay, { stream: this.#stream, id: message.id, view }, this.#settings.onError);
   }
 
   /** This work does not depend on the response, which ends when its tab is closed. */

@@ -3,6 +3,7 @@
 
 import type { Relay } from "../relay.ts";
 import type { RunView } from "../types.ts";
+import { publicly } from "./refusal.ts";
 
 const HEARTBEAT_MS = 10_000;
 const HEARTBEAT = new TextEncoder().encode(":\n\n");
@@ -13,8 +14,18 @@ const HEADERS = {
   "x-accel-buffering": "no",
 };
 
-/** `after` is a cursor from before the message with this id was logged. */
-export function lateAnswer(relay: Relay, stream: string, id: string, view: RunView & { after: string }): Response {
+export interface WaitingMessage {
+  stream: string;
+  id: string;
+  /** `after` is a cursor from before the message was logged. */
+  view: RunView & { after: string };
+}
+
+export function lateAnswer(
+  relay: Relay,
+  { stream, id, view }: WaitingMessage,
+  onError: (error: unknown) => void,
+): Response {
   const events = relay.subscribe(stream, { after: view.after, kinds: ["user.message"] });
   const { readable, writable } = new TransformStream<Uint8Array, Uint8Array>();
 
@@ -32,9 +43,18 @@ export function lateAnswer(relay: Relay, stream: string, id: string, view: RunVi
     }
   }
 
+  /** The status has been sent, so a failure has to be told in the body. */
+  function failure(error: unknown): Response {
+    const { code, message } = publicly(error, onError);
+    const chunk =
+      view.format === "ai-sdk" ? { type: "error", errorText: message } : { type: "RUN_ERROR", message, code };
+    return new Response(`data: ${JSON.stringify(chunk)}\n\n`);
+  }
+
   async function answer(): Promise<void> {
-    const after = await waitForTurn();
-    const run = after ? await relay.resume(stream, { ...view, after }) : undefined;
+    const run = await waitForTurn()
+      .then((after) => (after ? relay.resume(stream, { ...view, after }) : undefined))
+      .catch(failure);
     await (run?.body ? run.body.pipeTo(writable) : writable.close());
   }
 

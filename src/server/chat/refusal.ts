@@ -16,6 +16,7 @@ const PUBLIC_CODES = [
   "body_too_large",
   "bad_cursor",
   "stream_full",
+  "stream_deleted",
 ];
 
 export function answerError(error: unknown, report: (error: unknown) => void): Response {
