@@ -289,6 +289,25 @@ describe("a message during an answer", () => {
     expect(chat.told().at(-1)).toEqual(["Refund", null, "Refunded.", "Refunded.", "Thanks"]);
   });
 
+  it.each([
+    ["waits for its approval", "queue", true],
+    ["waits for its approval", "interrupt", true],
+    ["is running", "interrupt", false],
+  ])("cancels a run whose tool %s, with ifBusy %s", async (_name, ifBusy, needsApproval) => {
+    const { promise, resolve } = Promise.withResolvers();
+    const run = vi.fn(() => promise);
+    const model = (seen, reply, count) => (count === 1 ? callingFirst(["refund"]) : echo)(seen, reply);
+    const chat = chatWith(model, { ifBusy, tools: { refund: { run, needsApproval } } });
+    const first = chat.ask(asked("Refund"));
+    await (needsApproval ? first : expect.poll(() => run.mock.calls.length).toBe(1));
+    expect(await answerIn(chat.ask(asked("Never mind")))).toBe("Re: Never mind");
+    resolve("Refunded.");
+    await first;
+    expect(await chat.outline()).toEqual(["Refund: cancelled", "Never mind: completed"]);
+    expect((await chat.runs())[0].parts).toMatchObject([{ type: "tool", status: "cancelled" }]);
+    expect(chat.told()[1]).toEqual(["Refund", null, expect.stringContaining("no result"), "Never mind"]);
+  });
+
   it('cancels that answer with ifBusy: "interrupt"', async () => {
     const { chat, first } = await busyChat({ ifBusy: "interrupt" });
     expect(await answerIn(chat.ask(asked("Now")))).toBe("Re: Now");

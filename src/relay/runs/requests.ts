@@ -80,7 +80,9 @@ export function fromCaller(
   const message = given
     ? userMessageOf(given === "if-any" || given, messagesIn(body, protocol), answered !== undefined)
     : undefined;
-  if (answered) return { ...continuing, answered: { ...answered, message } };
+  // A provider demands a result for every call, so a message that interrupts comes with stand-ins for those.
+  const hasStandIns = message && request.ifBusy === "interrupt" && answered && hasOutputOfCall(answered, log);
+  if (answered && !hasStandIns) return { ...continuing, answered: { ...answered, message } };
   if (given === true && !message) {
     throw new RelayError("bad_request", "message: it is true, but body holds no message of the user's. Give its text.");
   }
@@ -90,6 +92,12 @@ export function fromCaller(
 
 const waitingAction = (log: RunLog): Action | undefined =>
   isFree(log.state.run) && log.notes.openAfter !== undefined ? log.normalizer.runs.current?.action : undefined;
+
+/** An output can also be the answer to a question. */
+function hasOutputOfCall({ answers }: Answered, log: RunLog): boolean {
+  const calls = waitingAction(log)?.toolCalls ?? [];
+  return answers.outputs.some(({ toolCallId }) => calls.some(({ id }) => id === toolCallId));
+}
 
 /** The answers in a request's body, if they are those that the waiting run needs. */
 export function answeredBy(body: Json, log: RunLog): Answered | undefined {

@@ -79,7 +79,7 @@ export class Attendant {
     // Whoever queued a message has not seen what the run asks of the page, so that question stands.
     const isAsking = round !== null && waitsForPage(round, this.#settings);
     if (first && this.isFree(status) && !isAsking) {
-      return this.#moveQueue(first, status.version, { unchangedMs, isWaiting, isOwn: first.message.id === ownId });
+      return this.#moveQueue(first, status, { unchangedMs, isWaiting, isOwn: first.message.id === ownId });
     }
     const mayCallTools = active && !round && this.#settings.tools !== undefined;
     const mayTakeOver = first !== undefined && this.#turns !== undefined && !isAsking;
@@ -88,19 +88,19 @@ export class Attendant {
 
   async #moveQueue(
     first: QueuedMessage,
-    version: string,
+    status: RoundStatus,
     { unchangedMs, isWaiting, isOwn }: { unchangedMs: number; isWaiting: boolean; isOwn: boolean },
   ): Promise<number | undefined> {
     if (!this.#turns) return undefined;
     if (first.message.userId === this.#turns.visitor.userId) {
       if (!isOwn && unchangedMs < TAKE_OVER_MS) return TAKE_OVER_MS - unchangedMs;
-      await this.#turns.startQueued(first, version);
+      await this.#turns.startQueued(first, status);
       return TAKE_OVER_MS;
     }
     if (!isWaiting) return undefined;
     if (unchangedMs < AUTHOR_GONE_MS) return AUTHOR_GONE_MS - unchangedMs;
     const gone = new Refusal(503, "not_sent", "This message was not sent, because its sender had left. Try again.");
-    await this.#turns.fail(first.message, gone, version);
+    await this.#turns.fail(first.message, gone, status.version);
     return TAKE_OVER_MS;
   }
 

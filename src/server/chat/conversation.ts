@@ -13,7 +13,7 @@ import type { ChatSettings } from "./options.ts";
 import { Refusal } from "./refusal.ts";
 import { answersFrom, noSuchRound } from "./replies.ts";
 import type { MessageRequest, RepliesRequest } from "./requests.ts";
-import { type Admitted, Turns } from "./turns.ts";
+import { type Admitted, ifStill, type StartCondition, Turns } from "./turns.ts";
 
 const accepted = (): Response => Response.json({}, { status: 202 });
 
@@ -37,7 +37,7 @@ export class ConversationHandler {
     const status = await this.#relay.round(this.#stream);
     const isNext = status.queue.length === 0 || sent.mayRevise;
     if (!isNext || !this.#attendant.isFree(status)) return this.#enqueue(sent);
-    return this.#start(sent, { ifVersion: status.version }).catch((error) => {
+    return this.#start(sent, ifStill(status)).catch((error) => {
       if (hasCode(error, "run_active")) return this.#enqueue(sent);
       throw error;
     });
@@ -76,7 +76,7 @@ export class ConversationHandler {
     await unlistChat(this.#relay, visitor);
   }
 
-  async #start(sent: MessageRequest, condition: { ifBusy: "interrupt" } | { ifVersion: string }): Promise<Response> {
+  async #start(sent: MessageRequest, condition: StartCondition): Promise<Response> {
     // A search grows with the conversation, so a page that calls a message new is believed, unless others could suffer.
     const needsSearch = sent.mayRevise || sent.isDetached || this.#settings.stream !== undefined;
     const isKnown = needsSearch && (await this.#turns.has(sent.message));

@@ -4,7 +4,7 @@
 
 import type { Json } from "../../base/json.ts";
 import { hasCode } from "../../client/errors.ts";
-import type { QueuedMessage } from "../../events/round.ts";
+import type { QueuedMessage, RoundStatus } from "../../events/round.ts";
 import type { UserMessage } from "../../events/types.ts";
 import type { Relay } from "../relay.ts";
 import { isTransient } from "../retried.ts";
@@ -22,7 +22,13 @@ export interface Question {
   body: Json;
 }
 
-type StartCondition = Pick<RunRequest, "ifBusy" | "ifVersion">;
+export type StartCondition = Pick<RunRequest, "ifBusy" | "ifVersion">;
+
+/** Starts only if nothing has changed since `status`. A run that still waits is given up. */
+export const ifStill = ({ version, round }: RoundStatus): StartCondition => ({
+  ifVersion: version,
+  ifBusy: round ? "interrupt" : undefined,
+});
 
 export class Turns {
   readonly visitor: Admitted;
@@ -67,13 +73,13 @@ export class Turns {
   }
 
   /** Starts a message whose turn has come, or else logs why it could not be sent. */
-  async startQueued({ message, context }: QueuedMessage, ifVersion: string): Promise<void> {
+  async startQueued({ message, context }: QueuedMessage, status: RoundStatus): Promise<void> {
     try {
-      await this.start({ message, body: context as Json }, { ifVersion });
+      await this.start({ message, body: context as Json }, ifStill(status));
     } catch (error) {
       if (isTransient(error)) throw error;
       if (hasCode(error, "run_active", "run_cancelled", "stream_deleted")) return;
-      await this.fail(message, publicly(error, this.#settings.onError), ifVersion);
+      await this.fail(message, publicly(error, this.#settings.onError), status.version);
     }
   }
 
