@@ -187,7 +187,8 @@ describe("the message box", () => {
     const [first, second] = await talk(
       "langgraph",
       { Graph: "agent" },
-      (_seen, reply, count) => reply.sse(count === 1 ? asking : turnOf("langgraph", count)),
+      ({ method, body }, reply, count) =>
+        method === "GET" ? reply.json(404, {}) : reply.sse(body.command ? turnOf("langgraph", count) : asking),
       "Which day?",
     );
     expect(first.path).toMatch(/^\/threads\/[0-9a-f-]{36}\/runs\/stream$/);

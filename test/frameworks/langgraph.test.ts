@@ -21,6 +21,7 @@ let mock, model, server, line;
 let relay: Relay;
 
 function serveModel({ path, query, body }, reply) {
+  if (query.port === "Nowhere") return;
   if (path.startsWith("/tools/")) return reply.raw(200, {}, `${path.slice(7)} at ${query.port}`);
   const asked = body.messages.findLastIndex(({ role }) => role === "user");
   const results = body.messages.slice(asked).filter(({ role }) => role === "tool");
@@ -328,6 +329,42 @@ it.each([
   await stream.post("cancel");
   await listener.until("run.cancelled");
   await expect.poll(() => request.closed).toBe(true);
+});
+
+describe("the next message gives the model a result for each call", () => {
+  const NO_RESULT = "The run ended before this call had a result.";
+
+  async function resultsWithNextMessage({ stream, listener, ask }) {
+    await ask((reply) => reply.sse(turn({ say: ["Fine."] })));
+    await listener.until("run.completed");
+    expect((await runsOf(stream)).at(-1).parts).toMatchObject([{ text: "Fine." }]);
+    const { messages } = model.requests.at(-1).body;
+    expect(messages.at(-1).role).toBe("user");
+    return messages.filter(({ role }) => role === "tool").map((result) => [result.tool_call_id, result.content]);
+  }
+
+  it.each(["values", "updates", "messages"])("that waited for an approval, in the mode %s", async (stream_mode) => {
+    const talk = await conversation({ stream_mode });
+    await talk.ask(calling(call("book", "Bude"), call("tide", "Bude")));
+    await talk.listener.until("run.requires_action");
+    expect(await resultsWithNextMessage(talk)).toEqual([
+      ["book_Bude", NO_RESULT],
+      ["tide_Bude", NO_RESULT],
+    ]);
+  });
+
+  it("of a run that was cancelled when only one of its tools had finished", async () => {
+    const talk = await conversation();
+    await talk.ask(calling(call("tide", "Par"), call("tide", "Nowhere")));
+    const state = async () => (await fetch(`${line.direct}/threads/${talk.threadId}/state`)).text();
+    await expect.poll(state).toContain("tide at Par");
+    await talk.stream.post("cancel");
+    await talk.listener.until("run.cancelled");
+    expect(await resultsWithNextMessage(talk)).toEqual([
+      ["tide_Par", "tide at Par"],
+      ["tide_Nowhere", NO_RESULT],
+    ]);
+  });
 });
 
 it("fails with the graph's reason", async () => {

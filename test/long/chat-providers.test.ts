@@ -56,7 +56,11 @@ const PROVIDERS = {
 };
 
 function backendOn(handle, requestOf) {
-  const scene = upstream.scene(handle);
+  const requests: any[] = [];
+  // A graph's thread is new, so it has no state yet.
+  const scene = upstream.scene((seen, reply) =>
+    seen.path.endsWith("/state") ? reply.json(404, {}) : handle(seen, reply, requests.push(seen)),
+  );
   const refund = vi.fn(({ euros }) => `Refunded ${euros}.`);
   const backend = createChat(relay, {
     user: () => "ada",
@@ -71,7 +75,7 @@ function backendOn(handle, requestOf) {
     transport: new DefaultChatTransport({ api: API, fetch }),
     sendAutomaticallyWhen: lastAssistantMessageIsCompleteWithApprovalResponses,
   });
-  return { refund, fetch, page, requests: scene.requests };
+  return { refund, fetch, page, requests };
 }
 
 it.each(Object.keys(PROVIDERS))("runs an approved tool for %s", async (name) => {

@@ -7,6 +7,7 @@ import { asMessages } from "../bodies.ts";
 import type { JsonCall, Protocol } from "../protocol.ts";
 import { decoder } from "./decode.ts";
 import { answersIn, continuationOf } from "./interrupts.ts";
+import { withCallsClosed } from "./open-calls.ts";
 import { recover, withMetadata } from "./recovery.ts";
 import { threadIdIn, threadUrl } from "./urls.ts";
 import { speakerOf } from "./wire.ts";
@@ -24,7 +25,9 @@ export const langgraph: Protocol = {
   streamed,
 
   // The first frame comes only when a worker takes the run. A header names it at once, so it can be cancelled before.
-  async send(call, { upstream, signal }) {
+  async send(given, context) {
+    const { upstream, signal } = context;
+    const call = await withCallsClosed(given, context);
     const response = await upstream.fetch(
       { ...call, headers: { accept: "text/event-stream", ...call.headers } },
       signal,
