@@ -358,6 +358,27 @@ describe("Gemini Interactions", () => {
     expect([end.runId, end.data.responseId]).toEqual(["int_1", "int_2"]);
   });
 
+  it.each([
+    ["is cancelled while it writes", true, () => [...outputStep(["It is "]), gate()], "message.delta"],
+    ["is cancelled while it waits again", true, () => functionStep(WEATHER), "run.requires_action"],
+    ["is cut", false, () => [...outputStep(["It is "]), gate()], "message.delta"],
+  ])("names the last interaction of a run that %s after a tool round", async (_how, background, next, reached) => {
+    const model = ({ previous_interaction_id }) => [previous_interaction_id ? next() : functionStep(WEATHER)];
+    const { start, stream, listener, service } = await interactions(model);
+    await start({ background });
+    await listener.until("stream.done");
+    await stream.abortHub();
+    await stream.post("tool-outputs", { outputs: [{ toolCallId: "call_1", output: "cold." }] });
+    const afterAnswer = async () =>
+      (await stream.history()).filter((_, at, all) => ofKind(all.slice(0, at), "run.queued").length);
+    await expect.poll(async () => ofKind(await afterAnswer(), reached)).not.toEqual([]);
+    if (background) await stream.post("cancel");
+    else service.cut();
+    await expect
+      .poll(async () => (await stream.get("transcript")).body.runs, { timeout: 10_000 })
+      .toMatchObject([{ id: "int_1", status: background ? "cancelled" : "failed", responseId: "int_2" }]);
+  });
+
   it("sends the signed steps back when nothing is stored", async () => {
     const { second } = await toolRound({ store: false, background: undefined });
     expect(second.previous_interaction_id).toBeUndefined();

@@ -20,7 +20,7 @@ import { type Memory, responsesIn, toMemory } from "./memory.ts";
 import { allStreaming } from "./open-responses.ts";
 import { isError, plain } from "./plain.ts";
 import type { RunProgress } from "./progress.ts";
-import { newRunId, type ResponseState } from "./response-state.ts";
+import { laterResponseId, newRunId, type ResponseState } from "./response-state.ts";
 import { ResponseStats } from "./response-stats.ts";
 import { RunBuilder } from "./run-builder.ts";
 import { asText } from "./shapes.ts";
@@ -209,7 +209,10 @@ export class Normalizer implements DecodeContext {
   /** Ends a run that the upstream did not end. */
   endRun(runId: string, status: TerminalStatus, details: Omit<RunData, "status">): void {
     this.#closeContent(runId, status, details.error);
-    this.emit({ kind: `run.${status}`, synthetic: true, runId, data: { status, ...details } });
+    const response = this.responses.findLast((response) => response.runId === runId);
+    const responseId = response && laterResponseId(response);
+    const data = { status, ...details, ...(responseId && { responseId }) };
+    this.emit({ kind: `run.${status}`, synthetic: true, runId, data });
   }
 
   /** Fails a run for a cause that the relay found. If the upstream's last word was an error of its own, that counts. */

@@ -58,9 +58,9 @@ export function openResponse(out: DecodeContext, start: ResponseStart): RunBuild
   };
   if (waiting) {
     builderOf(out, waiting).calls.carryOver(echoesOutputs);
-    const { runId, steps, earlierCalls, subagents, earlierUsage, usage } = waiting;
+    const { runId, steps, earlierCalls, subagents, earlierUsage, usage, remembered } = waiting;
     Object.assign(response, { runId, steps, earlierCalls, subagents, earlierUsage: sumUsage(earlierUsage, usage) });
-    Object.assign(response, { threadId: waiting.threadId, model: model ?? waiting.model });
+    Object.assign(response, { threadId: waiting.threadId, model: model ?? waiting.model, remembered });
     out.responses.splice(out.responses.indexOf(waiting), 1);
     out.expected.delete(runId);
   } else if (!out.interleaved) out.cancelWaitingRuns();

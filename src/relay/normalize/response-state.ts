@@ -24,6 +24,8 @@ export interface ResponseState {
   waiting?: boolean;
   /** The upstream has taken the answers, so the next response continues this run whatever it calls itself. */
   answered?: boolean;
+  /** The upstream keeps the run's responses. That is known once one of them has ended. */
+  remembered?: boolean;
   /** While it waits, on an API without memory: the model's turn exactly as the provider wants it back. */
   reply?: Json;
   /** The choices that have begun and not finished. */
@@ -35,6 +37,10 @@ export interface ResponseState {
   /** Whatever else the provider has to remember. Only its own folder reads it. */
   own: Json;
 }
+
+/** The response that the next request names as its previous one, where that is not the run's first. */
+export const laterResponseId = ({ remembered, responseId, runId }: ResponseState): string | undefined =>
+  remembered && responseId !== runId ? responseId : undefined;
 
 export interface Ending {
   status: TerminalStatus;

@@ -5,7 +5,7 @@ import { Calls } from "./calls.ts";
 import type { DecodeContext } from "./decoder.ts";
 import { lacksReason } from "./finish-reasons.ts";
 import { Messages } from "./messages.ts";
-import { type Ending, type ResponseState, SUBAGENT_CHOICES } from "./response-state.ts";
+import { type Ending, laterResponseId, type ResponseState, SUBAGENT_CHOICES } from "./response-state.ts";
 import { defined, sumUsage } from "./shapes.ts";
 import { Steps } from "./steps.ts";
 
@@ -109,14 +109,14 @@ export class RunBuilder {
     const { response, steps } = this;
     this.flush();
     response.usage = this.usage ?? response.usage;
+    response.remembered = remembered;
     const ending = response.ending ?? { status: "completed" };
     const common = { model: response.model, usage: sumUsage(response.earlierUsage, response.usage) };
     const toolCalls = ending.status === "completed" ? this.calls.waiting() : [];
     if (!toolCalls.length && !interrupts) {
       if (ending.status === "incomplete") steps.closeAll((step) => this.#finishedChoices.has(step.lane));
       steps.closeAll(() => true, ending);
-      const responseId = remembered && response.responseId !== response.runId ? response.responseId : undefined;
-      steps.emit(`run.${ending.status}`, defined({ ...ending, ...common, responseId }));
+      steps.emit(`run.${ending.status}`, defined({ ...ending, ...common, responseId: laterResponseId(response) }));
       return;
     }
     steps.closeAll((step) => !steps.hasCall(step, (slot) => slot.waits));
