@@ -199,6 +199,17 @@ it("finds the run that an approval has started, though the answer to it was lost
   expect(toolsRun("Wick")).toHaveLength(1);
 });
 
+it("refuses an approval if the thread is gone, and does not create it anew", async () => {
+  const { stream, listener, threadId, ask } = await conversation();
+  await ask(calling(call("book", "Leith")));
+  await listener.until("stream.done");
+  const thread = `${line.direct}/threads/${threadId}`;
+  await fetch(thread, { method: "DELETE" });
+  const answered = await stream.post("tool-outputs", { approvals: [{ toolCallId: "book_Leith", approve: true }] });
+  expect(answered.body.error).toMatchObject({ code: "upstream_error" });
+  expect((await fetch(thread)).status).toBe(404);
+});
+
 it("ends a run from the thread's state if only its last frame was lost", async () => {
   const { listener, ask } = await conversation({ stream_mode: ["updates"], assistant_id: "nested" });
   line.cutsAt = "event: end";

@@ -13,7 +13,7 @@ import { threadIdIn, threadUrl } from "./urls.ts";
 import { speakerOf } from "./wire.ts";
 
 /** The fields of a request that belong to one run, and not to the run that continues it. */
-const OF_ONE_RUN = new Set(["input", "command", "checkpoint", "checkpoint_id", "after_seconds"]);
+const OF_ONE_RUN = new Set(["input", "command", "checkpoint", "checkpoint_id", "after_seconds", "if_not_exists"]);
 
 const isOnThread = ({ url }: { url: URL }): boolean => threadIdIn(url) !== undefined;
 
