@@ -30,6 +30,24 @@ describe("a run's end", () => {
   });
 });
 
+describe("a state that is too large to read", () => {
+  const before = [g.values([asked]), g.values([asked, calling(tide)])];
+  const huge = g.values([g.human("u0", "x".repeat(5 << 20)), asked]);
+  const answer = g.ai("m2", "Low tide.");
+  const INCOMPLETE = { status: "incomplete", reason: "event_too_large" };
+
+  it.each([
+    ["does not make a call wait whose result it may hold", [before, huge], INCOMPLETE],
+    ["does not pass for an empty answer", [huge, huge], INCOMPLETE],
+    ["is made up for by a later one", [before, huge, g.values([asked, answer])], { status: "completed" }],
+    ["is made up for by updates", [huge, g.updates("model", [answer]), huge], { status: "completed" }],
+    ["is made up for by chunks", [huge, g.chunk("m2", "Low tide."), huge], { status: "completed" }],
+    ["leaves an interrupt standing", [huge, g.interrupt({ id: "i1", value: "Day?" })], { status: "requires_action" }],
+  ])("%s", (_name, frames, expected) => {
+    expect(runOf(graphRun(...frames.flat()))).toMatchObject(expected);
+  });
+});
+
 describe("each message once", () => {
   const earlier = [g.system, g.human("u0"), g.ai("m0", "Old."), asked];
   const whole = g.ai("m1", "Low tide.");

@@ -73,6 +73,7 @@ const READERS: Record<string, ModeReader> = {
   values(emission, builder) {
     const { payload, namespace } = emission;
     if (noteInterrupts(emission, builder) && obj(payload).messages === undefined) return;
+    if (!namespace) ownOf(builder.response).lacksState = undefined;
     if (isBaseline(emission, builder)) noteAsOld(messagesOf(payload), builder);
     else readState(payload, namespace, builder);
     const fields = Object.entries(obj(payload)).filter(([key]) => key !== "messages" && !key.startsWith("__"));
@@ -80,6 +81,7 @@ const READERS: Record<string, ModeReader> = {
   },
 
   updates(emission, builder) {
+    ownOf(builder.response).hasUpdates = true;
     noteInterrupts(emission, builder);
     // A node that gives several commands has a list of updates.
     for (const update of Object.values(obj(emission.payload)).flat()) {
@@ -120,6 +122,11 @@ export const decoder: Decoder = {
     if (builder && frame.id) builder.response.cursor = frame.id;
     if (!read) readOther(emission, frame, builder, out);
     else if (builder) read(emission, builder);
+  },
+
+  skipped(name, out) {
+    const builder = streaming(out);
+    if (builder && name === "values") ownOf(builder.response).lacksState = true;
   },
 
   conceal: (frame) => (PRIVATE_MODES.has(emissionOf(frame).mode) ? {} : frame.payload),
@@ -223,6 +230,7 @@ function fail(cause: unknown, builder: RunBuilder | undefined, out: DecodeContex
 export function end(status: unknown, builder: RunBuilder): void {
   const ending = lookup(ENDING_BY_STATUS, status);
   if (ending) builder.endAs(structuredClone(ending));
+  else if (isEndUnseen(ownOf(builder.response))) builder.endAs({ status: "incomplete", reason: "event_too_large" });
   const { messages, showsState, unreadMode } = ownOf(builder.response);
   if (unreadMode && !messages && !showsState) {
     const fix = 'Add "messages-tuple" and "values" to stream_mode.';
@@ -232,6 +240,10 @@ export function end(status: unknown, builder: RunBuilder): void {
   }
   finish(builder);
 }
+
+/** Each state repeats the whole thread, so a long one outgrows a frame. Calls that look open may then have been run. */
+const isEndUnseen = ({ lacksState, hasUpdates, messages, interrupts }: GraphState): boolean =>
+  lacksState === true && !hasUpdates && !interrupts && !messages?.some(({ streamsAs }) => streamsAs);
 
 function finish(builder: RunBuilder): void {
   const isCutShort = builder.response.ending !== undefined;

@@ -96,5 +96,6 @@ function readThread(state: Json, builder: RunBuilder): void {
   const tasks = list(state.tasks);
   readState(state.values, "", builder);
   own.showsState = true;
+  own.lacksState = undefined;
   if (tasks.length) own.interrupts = tasks.flatMap((task) => list(task.interrupts));
 }

@@ -27,6 +27,10 @@ export interface GraphState {
   callsOfSubagents?: [namespace: string, toolCallId: string][];
   /** A mode is on that tells what the graph has kept, and whether it was interrupted. */
   showsState?: true;
+  /** The mode `updates` is on. */
+  hasUpdates?: true;
+  /** The latest frame of the mode `values` was too large to read. */
+  lacksState?: true;
   /** A mode is on that the relay does not read. */
   unreadMode?: string;
   /** The interrupts so far, as the server gave them. A breakpoint gives an empty list. */
