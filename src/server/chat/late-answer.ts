@@ -14,7 +14,7 @@ const HEADERS = {
   "x-accel-buffering": "no",
 };
 
-export interface WaitingMessage {
+export interface AwaitedTurn {
   stream: string;
   id: string;
   /** `after` is a cursor from before the message was logged. */
@@ -23,7 +23,7 @@ export interface WaitingMessage {
 
 export function lateAnswer(
   relay: Relay,
-  { stream, id, view }: WaitingMessage,
+  { stream, id, view }: AwaitedTurn,
   onError: (error: unknown) => void,
 ): Response {
   const events = relay.subscribe(stream, { after: view.after, kinds: ["user.message"] });
