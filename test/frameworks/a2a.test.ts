@@ -104,6 +104,18 @@ describe.each(Object.entries(BINDINGS))("A2A %s", (name, requestOf) => {
     expect([run.id, run.input.at(-1).text]).toEqual([runId, "the north one"]);
   });
 
+  it.runIf(hasMarks)("goes on under the same id when a message to the task interrupts a call", async () => {
+    const { stream, listener } = await play((task, { answer }) => {
+      if (answer) task.status("COMPLETED", "Fine.");
+      else task.status("INPUT_REQUIRED", task.call("c1", "locate", {}));
+    });
+    const { runId: taskId, threadId: contextId } = await listener.until("run.requires_action");
+    const request = requestOf("Never mind", { messageId: crypto.randomUUID(), taskId, contextId });
+    await stream.post("runs", { ...request, message: true, ifBusy: "interrupt" });
+    await listener.until("run.completed");
+    expect(await runsOf(stream)).toMatchObject([{ id: taskId, status: "completed" }]);
+  });
+
   it.runIf(hasMarks)("passes on an approval and a tool's output from /tool-outputs", async () => {
     let received: any[] = [];
     const { stream, listener } = await play((task, { answer }) => {

@@ -93,10 +93,12 @@ export function fromCaller(
 const waitingAction = (log: RunLog): Action | undefined =>
   isFree(log.state.run) && log.notes.openAfter !== undefined ? log.normalizer.runs.current?.action : undefined;
 
-/** An output can also be the answer to a question. */
+/** An answer can also be to a question, or be a message that an agent takes in place of any output. */
 function hasOutputOfCall({ answers }: Answered, log: RunLog): boolean {
   const calls = waitingAction(log)?.toolCalls ?? [];
-  return answers.outputs.some(({ toolCallId }) => calls.some(({ id }) => id === toolCallId));
+  return answers.outputs.some(
+    ({ toolCallId, output }) => output !== undefined && calls.some(({ id }) => id === toolCallId),
+  );
 }
 
 /** The answers in a request's body, if they are those that the waiting run needs. */
