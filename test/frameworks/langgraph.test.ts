@@ -230,6 +230,22 @@ it("stops at a breakpoint, and goes on when its call is approved", async () => {
   expect(toolsRun("Ayr")).toHaveLength(1);
 });
 
+it("stops the run when a chat's page denies a call at a breakpoint", async () => {
+  const onError = vi.fn();
+  const { stream, listener, ask } = await conversation({ interrupt_before: ["tools"] });
+  const options = { user: () => "ada", stream: () => stream.id, run: vi.fn(), onError };
+  const backend = createChat(createRelay({ url: relay.url, key: API_KEY }), options);
+  await ask(calling(call("tide", "Oban")));
+  const { runId } = await listener.until("run.requires_action");
+  const parts = [{ state: "approval-responded", approval: { id: "tide_Oban", approved: false } }];
+  const body = JSON.stringify({ id: "chat", messages: [{ id: runId, role: "assistant", parts }] });
+  const headers = { "content-type": "application/json" };
+  const response = await backend.fetch(new Request("http://backend.test/api/chat", { method: "POST", headers, body }));
+  expect([response.status, (await response.json()).error.code]).toEqual([409, "not_continuable"]);
+  await listener.until("run.cancelled");
+  expect([toolsRun("Oban"), onError.mock.calls.length]).toEqual([[], 1]);
+});
+
 it("runs the manual's requests, with a question that is answered", async () => {
   const stream = relay.stream();
   const listener = await stream.sse();

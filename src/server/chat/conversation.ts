@@ -46,7 +46,8 @@ export class ConversationHandler {
   async reply({ replies, format }: RepliesRequest): Promise<Response> {
     const { round } = await this.#relay.round(this.#stream);
     const answers = answersFrom(replies, round, this.#settings);
-    const answered = this.#relay.toolOutputs(this.#stream, answers, this.#viewIn(format)).catch((error) => {
+    const answered = this.#relay.toolOutputs(this.#stream, answers, this.#viewIn(format)).catch(async (error) => {
+      if (hasCode(error, "not_continuable")) throw await this.#giveUpRun(error);
       // Another tab has answered first.
       throw hasCode(error, "outputs_mismatch") ? noSuchRound() : error;
     });
@@ -102,6 +103,13 @@ export class ConversationHandler {
     if (sent.isDetached) return accepted();
     const view = { ...this.#viewIn(sent.format), after };
     return lateAnswer(this.#relay, { stream: this.#stream, id: message.id, view }, this.#settings.onError);
+  }
+
+  /** Only its answers could move the run on, and its upstream has no way to take them. */
+  async #giveUpRun(cause: unknown): Promise<Refusal> {
+    this.#settings.onError(cause);
+    await this.#relay.cancel(this.#stream);
+    return new Refusal(409, "not_continuable", "The agent cannot go on from this answer, so it was stopped.");
   }
 
   /** This work does not depend on the response, which ends when its tab is closed. */
