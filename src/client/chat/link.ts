@@ -2,7 +2,7 @@
 // response then, it gets the transcript's news, and a run that is still going as a response to resume. So a response
 // that breaks or is given up loses nothing: the chat only falls behind, and catches up.
 
-import type { RunData } from "../../events/types.ts";
+import type { Failure } from "../../events/types.ts";
 import { cancel } from "../calls.ts";
 import { hasCode, passing } from "../errors.ts";
 import { sleep, unlessAborted } from "../retry.ts";
@@ -55,6 +55,8 @@ export class Link {
   /** The latest response, and the last message of the post that it answers. One that was resumed answers none. */
   #response: { connection: AbortController; postedId?: string } | undefined;
   #toResume: ReadableStream<UiChunk> | null = null;
+  /** The log's last message and its failure, when the chat was last shown them. */
+  #outcome: { id?: string; errorText?: string } = {};
 
   constructor({ chat, connection, backend, store, queue }: LinkParts) {
     this.#chat = chat;
@@ -195,10 +197,11 @@ export class Link {
     } else this.#show(messages);
     this.#hasLoaded();
 
-    const run = this.#watch.run;
+    if (isOvertaken()) return;
+    const [run, last] = [this.#watch.run, messages.at(-1)];
+    await this.#showOutcome(last, Boolean(run?.isNews && run.id === last?.id));
     const logged = messages.findLast(({ id }) => id === run?.id);
-    if (!run || !logged || isOvertaken()) return;
-    if (run.isNews && logged === messages.at(-1)) await this.#showOutcome(run);
+    if (!run || !logged) return;
     run.isNews = false;
     if (run.isOver || (run.action && this.questions.cover(run.action))) return;
 
@@ -259,10 +262,19 @@ export class Link {
     }
   }
 
-  /** The latest run's failure is the chat's `error` in every tab. */
-  async #showOutcome({ status, error }: RunData): Promise<void> {
-    if (status !== "failed" && status !== "expired") this.#chat.clearError();
-    else if (this.#chat.status !== "error") await this.#resume(failure(error?.message || `The run ${status}.`));
+  /** The latest run's failure is the chat's `error` in every tab. Its message has it for longer than its events last. */
+  async #showOutcome(last: UiMessage | undefined, hasRunMoved: boolean): Promise<void> {
+    const errorText = (last?.metadata as { error?: Failure } | undefined)?.error?.message;
+    const isNews = hasRunMoved || last?.id !== this.#outcome.id || errorText !== this.#outcome.errorText;
+    this.#outcome = { id: last?.id, errorText };
+    if (!isNews || this.#hasOwnError) return;
+    if (errorText === undefined) this.#chat.clearError();
+    else if (this.#chat.status !== "error") await this.#resume(failure(errorText));
+  }
+
+  /** Something has failed in this tab that the log knows nothing of. */
+  get #hasOwnError(): boolean {
+    return this.#refused.isHeld || this.#watch.hasGivenUp;
   }
 
   /** What to tell `Chat` of a post that failed. `hasRunMoved` if the log has told of a run meanwhile. */

@@ -14,6 +14,10 @@ export class RefusedQuestion {
     this.#queue = queue;
   }
 
+  get isHeld(): boolean {
+    return this.#held !== undefined;
+  }
+
   hold(sending: Sending, error: unknown): void {
     this.#held = { sending, error };
   }

@@ -20,10 +20,13 @@ interface WatchListener {
 export class LogWatch {
   /** The latest run. `isNews` until the chat has been shown how it stands. */
   run: (RunData & { id?: string; isOver: boolean; isNews: boolean }) | undefined;
+  /** The subscription was refused, and is not tried again. */
+  hasGivenUp = false;
 
   async follow(backend: Backend, signal: AbortSignal, { onEvent, onState, onFailure }: WatchListener): Promise<void> {
     const options = { ...bestTransport(), kinds: KINDS, after: "run", signal, onState };
-    while (!signal.aborted) {
+    this.hasGivenUp = false;
+    while (!signal.aborted && !this.hasGivenUp) {
       try {
         for await (const event of subscribe({ ...(await backend.address()), ...options })) {
           this.#note(event);
@@ -31,7 +34,7 @@ export class LogWatch {
         }
       } catch (error) {
         if (hasCode(error, "stream_deleted", "stream_expired")) this.run = undefined;
-        else if (!(await onFailure(error))) return;
+        else this.hasGivenUp = !(await onFailure(error));
       }
     }
   }

@@ -1,0 +1,65 @@
+// `connectChat` when two things happen at once: which error a tab shows, and how it gets going again.
+
+import { Chat } from "@ai-sdk/react";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { connectChat, deleteChat } from "../../src/client/index.ts";
+import { createRelay } from "../../src/server/index.ts";
+import { API, chatOn, echo } from "../support/chat-backend.ts";
+import { API_KEY, startRelay } from "../support/relay.ts";
+import { startUpstream } from "../support/upstream.ts";
+
+let worker, upstream, relay;
+beforeAll(async () => {
+  upstream = await startUpstream();
+  worker = await startRelay({ UPSTREAMS: { mock: { url: upstream.url } } });
+  relay = createRelay({ url: worker.url, key: API_KEY });
+});
+afterAll(() => Promise.all([worker.stop(), upstream.stop()]));
+
+function openTab({ id, fetch }, options = {}) {
+  const tab = connectChat(Chat, { id, api: API, fetch, ...options });
+  onTestFinished(() => tab.dispose());
+  return tab;
+}
+
+const textsIn = ({ messages }) => messages.map(({ parts }) => parts.map(({ text = "" }) => text).join(""));
+const shows = (tab, ...texts) => expect.poll(() => [tab.status, textsIn(tab)]).toEqual(["ready", texts]);
+const refusal = (status) => Response.json({ error: { code: "refused", message: "Not now." } }, { status });
+
+describe("a tab's error", () => {
+  const failing = (_seen, reply) => reply.json(400, { error: { message: "No such model." } });
+
+  it("stays for a message that is refused right after an answer", async () => {
+    const chat = chatOn(relay, upstream, echo);
+    const fetch = async (url, init) => (init.body?.includes('"two"') ? refusal(402) : chat.fetch(url, init));
+    const tab = openTab(chat, { fetch });
+    await openTab(chat).sendMessage({ text: "zero" });
+    await shows(tab, "zero", "Re: zero");
+    await tab.sendMessage({ text: "one" });
+    await tab.sendMessage({ text: "two" });
+    // Only the log's copy of a message has its author.
+    await expect.poll(() => tab.messages[2].metadata).toEqual({ userId: chat.ada });
+    expect([tab.error?.message, textsIn(tab).at(-1)]).toEqual(["Not now.", "two"]);
+  });
+
+  it("goes when the conversation is deleted", async () => {
+    const chat = chatOn(relay, upstream, failing);
+    const tab = openTab(chat);
+    await openTab(chat).sendMessage({ text: "one" });
+    await expect.poll(() => tab.error?.message).toBe("The upstream answered 400.");
+    await deleteChat({ id: chat.id, api: API, fetch: chat.fetch });
+    await shows(tab);
+  });
+
+  it("is the last run's failure also when the single events have expired", async () => {
+    const vars = { UPSTREAMS: { mock: { url: upstream.url } }, RETAIN_SECONDS: 1, TRANSCRIPT_SECONDS: 600 };
+    const forgetful = await startRelay(vars);
+    onTestFinished(() => forgetful.stop());
+    const chat = chatOn(createRelay({ url: forgetful.url, key: API_KEY }), upstream, failing);
+    await openTab(chat).sendMessage({ text: "one" });
+    const stream = forgetful.stream(await chat.stream());
+    await expect.poll(() => stream.history()).toEqual([]);
+    const tab = openTab(chat);
+    await expect.poll(() => tab.error?.message).toBe("The upstream answered 400.");
+  });
+});
