@@ -63,3 +63,15 @@ describe("a tab's error", () => {
     await expect.poll(() => tab.error?.message).toBe("The upstream answered 400.");
   });
 });
+
+it("follows other tabs again when a user who was signed out has sent a message", async () => {
+  let user = "";
+  const chat = chatOn(relay, upstream, echo, { user: () => user });
+  const tab = openTab(chat);
+  await expect.poll(() => tab.error?.message).toBe("Sign in to chat.");
+  user = "ada";
+  await tab.sendMessage({ text: "one" });
+  await expect.poll(() => tab.messages[0].metadata).toEqual({ userId: "ada" });
+  await openTab(chat).sendMessage({ text: "two" });
+  await shows(tab, "one", "Re: one", "two", "Re: two");
+});

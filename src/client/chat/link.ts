@@ -67,11 +67,7 @@ export class Link {
     this.#refused = new RefusedQuestion(chat, queue);
     this.#retries = new ChatRetries(store, this.#life.signal);
     this.#pages = new LoadedPages(backend, connection.pageSize ?? FIRST_TURNS, this.#life.signal);
-    void this.#watch.follow(backend, this.#life.signal, {
-      onEvent: (event) => this.#hear(event),
-      onState: (state) => this.#hearState(state),
-      onFailure: (error) => this.#pause("subscription", error),
-    });
+    this.#follow();
     void this.catchUp();
   }
 
@@ -96,6 +92,8 @@ export class Link {
     try {
       const response = await unlessAborted(unlessSilent(sent, connection, SILENCE_MS), abortSignal);
       this.#isBehind = true;
+      // The backend admits the user again, who may have been signed out.
+      if (this.#watch.hasGivenUp) this.#follow();
       return this.#read(response, connection);
     } catch (error) {
       sent.then(({ body }) => body?.cancel()).catch(() => {});
@@ -147,6 +145,14 @@ export class Link {
 
   get #isBusy(): boolean {
     return this.#stopping !== undefined || this.#chat.status === "submitted" || this.#chat.status === "streaming";
+  }
+
+  #follow(): void {
+    void this.#watch.follow(this.#backend, this.#life.signal, {
+      onEvent: (event) => this.#hear(event),
+      onState: (state) => this.#hearState(state),
+      onFailure: (error) => this.#pause("subscription", error),
+    });
   }
 
   #fallBehind(): void {
