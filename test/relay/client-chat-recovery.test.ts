@@ -1,10 +1,11 @@
 // `connectChat` when two things happen at once: which error a tab shows, and how it gets going again.
 
+import { setTimeout as sleep } from "node:timers/promises";
 import { Chat } from "@ai-sdk/react";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { connectChat, deleteChat } from "../../src/client/index.ts";
 import { createRelay } from "../../src/server/index.ts";
-import { API, chatOn, echo } from "../support/chat-backend.ts";
+import { API, calling, chatOn, echo } from "../support/chat-backend.ts";
 import { API_KEY, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
@@ -74,4 +75,60 @@ it("follows other tabs again when a user who was signed out has sent a message",
   await expect.poll(() => tab.messages[0].metadata).toEqual({ userId: "ada" });
   await openTab(chat).sendMessage({ text: "two" });
   await shows(tab, "one", "Re: one", "two", "Re: two");
+});
+
+describe("a tool that runs in the page", () => {
+  const locating = (seen, reply) =>
+    seen.body.messages.at(-1).role === "user" ? reply.sse(calling(["locate"])) : echo(seen, reply);
+  const hasOutput = (init) => init.body?.includes("output-available");
+
+  /** The tool's output tells how often it has run. `through` stands between the tab and the backend. */
+  function tabWithTool(through = (_init, send) => send()) {
+    const chat = chatOn(relay, upstream, locating, { browserTools: ["locate"] });
+    const ran = [];
+    const tab = openTab(chat, {
+      fetch: async (url, init) => through(init, () => chat.fetch(url, init)),
+      onToolCall({ toolCall: { toolCallId } }) {
+        void tab.addToolOutput({ tool: "locate", toolCallId, output: `place ${ran.push(toolCallId)}` });
+      },
+    });
+    return { tab, ran };
+  }
+
+  it("runs once, and its output is posted until the backend takes it", async () => {
+    let failures = 2;
+    const { tab } = tabWithTool((init, send) => (hasOutput(init) && failures-- > 0 ? refusal(500) : send()));
+    await tab.sendMessage({ text: "one" });
+    await shows(tab, "one", "Re: place 1");
+  });
+
+  it("is neither run nor posted again if its output is refused for good", async () => {
+    let posts = 0;
+    const { tab, ran } = tabWithTool((init, send) => (hasOutput(init) && ++posts ? refusal(413) : send()));
+    await tab.sendMessage({ text: "one" });
+    await expect.poll(() => tab.messages[0].metadata).toBeDefined();
+    await sleep(500);
+    expect([ran.length, posts, tab.error?.message]).toEqual([1, 1, "Not now."]);
+  });
+
+  it("has its output sent though the response that asked for it broke", async () => {
+    const { tab } = tabWithTool(async (init, send) => {
+      if (init.method !== "POST" || hasOutput(init)) return send();
+      const text = await (await send()).text();
+      const unfinished = new Blob([text.slice(0, text.indexOf('data: {"type":"finish"'))]).stream();
+      return new Response(unfinished.pipeThrough(new TransformStream({ flush: () => sleep(100) })));
+    });
+    await tab.sendMessage({ text: "one" });
+    await shows(tab, "one", "Re: place 1");
+  });
+
+  it("is answered in each turn of an upstream that always uses the same id", async () => {
+    const { tab } = tabWithTool();
+    await tab.sendMessage({ text: "one" });
+    await shows(tab, "one", "Re: place 1");
+    await tab.sendMessage({ text: "two" });
+    await shows(tab, "one", "Re: place 1", "two", "Re: place 2");
+    const calls = () => tab.messages.flatMap(({ parts }) => parts.filter(({ toolCallId }) => toolCallId));
+    await expect.poll(calls).toMatchObject([1, 2].map((turn) => ({ toolCallId: "call_0", output: `place ${turn}` })));
+  });
 });

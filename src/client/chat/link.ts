@@ -16,7 +16,7 @@ import type { QueueView } from "./queue.ts";
 import { RefusedQuestion } from "./refused.ts";
 import { ChatRetries, type RetriedTask } from "./retries.ts";
 import type { SnapshotStore } from "./store.ts";
-import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage } from "./types.ts";
+import type { ChatConnection, Sending, UiChat, UiChunk, UiMessage, UiPart } from "./types.ts";
 import { LogWatch } from "./watch.ts";
 
 const FIRST_TURNS = 20;
@@ -83,6 +83,7 @@ export class Link {
   async send(sending: Sending): Promise<ReadableStream<UiChunk>> {
     const { abortSignal = this.#life.signal } = sending;
     const [connection, runBefore] = [new AbortController(), this.#watch.run];
+    const outputs = this.questions.outputsIn(sending.messages.at(-1));
     this.questions.forget();
     this.#response = { connection, postedId: sending.messages.at(-1)?.id };
     this.#refused.settle(sending.messages.slice(-1));
@@ -97,7 +98,7 @@ export class Link {
       return this.#read(response, connection);
     } catch (error) {
       sent.then(({ body }) => body?.cancel()).catch(() => {});
-      throw this.#explain(error, sending, this.#watch.run !== runBefore);
+      throw this.#explain(error, sending, outputs, this.#watch.run !== runBefore);
     }
   }
 
@@ -209,7 +210,8 @@ export class Link {
     const logged = messages.findLast(({ id }) => id === run?.id);
     if (!run || !logged) return;
     run.isNews = false;
-    if (run.isOver || (run.action && this.questions.cover(run.action))) return;
+    if (run.isOver) return;
+    if (run.action && this.questions.cover(run.action)) return this.#sendOutputs();
 
     const response = await this.#backend.resume(cursor, this.#life.signal);
     if (isOvertaken() || response.status === 204) {
@@ -222,12 +224,30 @@ export class Link {
 
   #show(messages: UiMessage[]): void {
     const [chat, last] = [this.#chat, messages.at(-1)];
-    const shown = last ? messages.with(-1, this.questions.carryOver(last, chat.messages.at(-1))) : [];
+    const own = chat.messages.findLast(({ id }) => id === last?.id);
+    if (!last) this.questions.forget();
+    const shown = last ? messages.with(-1, this.questions.carryOver(last, own)) : [];
     const refused = this.#refused.after(messages);
-    chat.messages = [...shown, ...refused];
+    chat.messages = this.questions.setApart([...shown, ...refused]);
     if (refused.length === 0) this.#refused.settle([...messages, ...this.#pages.queued]);
     this.#queue.sync(this.#pages.queued, messages);
     if (this.#pages.queued.length > 0) this.#remindBackend();
+  }
+
+  /** `Chat` sends outputs when it is given one, but not after a response that broke or a post that failed. */
+  #sendOutputs(): void {
+    const [part] = this.questions.outputsIn(this.#chat.messages.at(-1));
+    if (part && !this.questions.isHeld) void this.#chat.addToolOutput(part as never);
+  }
+
+  #holdOutputs(outputs: UiPart[], cause: unknown): void {
+    this.questions.hold(outputs);
+    const error = passing("network", "The connection broke", cause);
+    if (!this.questions.isHeld || !error.retryable) return;
+    void this.#retries.backOff(error).then(() => {
+      this.questions.isHeld = false;
+      this.#fallBehind();
+    });
   }
 
   /** The request that was to start the next queued message may be gone. */
@@ -243,7 +263,7 @@ export class Link {
   #prepend(older: UiMessage[]): void {
     const { messages } = this.#chat;
     const shown = new Set(messages.map(({ id }) => id));
-    this.#chat.messages = [...older.filter(({ id }) => !shown.has(id)), ...messages];
+    this.#chat.messages = this.questions.setApart([...older.filter(({ id }) => !shown.has(id)), ...messages]);
   }
 
   #hasLoaded(): void {
@@ -280,11 +300,11 @@ export class Link {
 
   /** Something has failed in this tab that the log knows nothing of. */
   get #hasOwnError(): boolean {
-    return this.#refused.isHeld || this.#watch.hasGivenUp;
+    return this.#refused.isHeld || this.questions.isHeld || this.#watch.hasGivenUp;
   }
 
   /** What to tell `Chat` of a post that failed. `hasRunMoved` if the log has told of a run meanwhile. */
-  #explain(error: unknown, sending: Sending, hasRunMoved: boolean): unknown {
+  #explain(error: unknown, sending: Sending, outputs: UiPart[], hasRunMoved: boolean): unknown {
     if (hasCode(error, "run_cancelled") || (error as Error).name === "AbortError") return quietEnd();
     const mayHaveArrived = hasRunMoved && hasCode(error, "network", "silent");
     if (sending.messages.at(-1)?.role !== "assistant") {
@@ -293,13 +313,16 @@ export class Link {
     }
     this.#isBehind = true;
     // Another tab has answered first, or has stopped the run.
-    return mayHaveArrived || hasCode(error, "no_run", "run_active") ? quietEnd() : error;
+    if (hasCode(error, "no_run", "run_active")) return quietEnd();
+    this.#holdOutputs(outputs, error);
+    return mayHaveArrived ? quietEnd() : error;
   }
 
   #read(response: Response, connection: AbortController, logged?: UiMessage): ReadableStream<UiChunk> {
     const inspect = (chunk: UiChunk): void => {
       if (chunk.type === "finish") this.#retries.resetBackoff();
       this.questions.hear(chunk, logged);
+      if (chunk.type === "tool-input-available") this.#chat.messages = this.questions.setApart(this.#chat.messages);
     };
     const onBreak = (): void => void this.#pause("news").then(() => this.#fallBehind());
     return chunksOf(response, { connection, inspect, onBreak });

@@ -7,6 +7,8 @@ export interface UiPart {
   type: string;
   toolCallId?: string;
   state?: string;
+  output?: unknown;
+  errorText?: string;
   text?: string;
   url?: string;
   mediaType?: string;
@@ -22,6 +24,7 @@ export interface UiMessage {
 
 export interface UiChunk {
   type: string;
+  messageId?: string;
   toolCallId?: string;
   providerExecuted?: boolean;
   errorText?: string;
@@ -33,6 +36,7 @@ export interface UiChat {
   readonly status: string;
   messages: UiMessage[];
   sendMessage(message?: { messageId?: string }, options?: RequestOptions): Promise<void>;
+  addToolOutput(output: never): unknown;
   stop(): Promise<void>;
   resumeStream(): Promise<void>;
   clearError(): void;
