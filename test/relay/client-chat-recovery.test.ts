@@ -5,7 +5,7 @@ import { Chat } from "@ai-sdk/react";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { connectChat, deleteChat } from "../../src/client/index.ts";
 import { createRelay } from "../../src/server/index.ts";
-import { API, calling, chatOn, echo } from "../support/chat-backend.ts";
+import { API, calling, chatOn, echo, slowEcho } from "../support/chat-backend.ts";
 import { API_KEY, startRelay } from "../support/relay.ts";
 import { startUpstream } from "../support/upstream.ts";
 
@@ -130,5 +130,29 @@ describe("a tool that runs in the page", () => {
     await shows(tab, "one", "Re: place 1", "two", "Re: place 2");
     const calls = () => tab.messages.flatMap(({ parts }) => parts.filter(({ toolCallId }) => toolCallId));
     await expect.poll(calls).toMatchObject([1, 2].map((turn) => ({ toolCallId: "call_0", output: `place ${turn}` })));
+  });
+});
+
+describe("a chat that only looks idle", () => {
+  it("keeps the order of messages that are sent in one task", async () => {
+    const chat = chatOn(relay, upstream, echo);
+    async function fetch(url, init) {
+      if (init.body?.includes('"one"')) await sleep(200);
+      return chat.fetch(url, init);
+    }
+    const tab = openTab(chat, { fetch });
+    await Promise.all(["one", "two", "three"].map((text) => tab.sendMessage({ text })));
+    await shows(tab, "one", "Re: one", "two", "Re: two", "three", "Re: three");
+  });
+
+  it("goes on with its answer when the app asks it to resume", async () => {
+    const { model, release } = slowEcho();
+    const tab = openTab(chatOn(relay, upstream, model));
+    void tab.sendMessage({ text: "Slow" });
+    await expect.poll(() => textsIn(tab)).toEqual(["Slow", "Re: Slow"]);
+    await tab.resumeStream();
+    expect(tab.status).toBe("streaming");
+    release();
+    await shows(tab, "Slow", "Re: Slow");
   });
 });

@@ -41,7 +41,10 @@ export function connectChat<Class extends ChatClass>(
     ...options,
     transport: {
       resumeStreamIsReplay: true,
-      sendMessages: (sending: Sending) => link.send(sending),
+      sendMessages(sending: Sending) {
+        onPrepared?.();
+        return link.send(sending);
+      },
       reconnectToStream: async () => link.takeResumed(),
     },
     onFinish(event: unknown) {
@@ -56,7 +59,7 @@ export function connectChat<Class extends ChatClass>(
   const newLink = (): Link => new Link({ chat, connection: options, backend, store, queue });
   let link = newLink();
 
-  const { stop: stopReading, sendMessage: sendNow } = chat;
+  const { stop: stopReading, sendMessage: sendNow, resumeStream: resumeNow } = chat;
   function disconnect(): Promise<void> {
     link.close();
     return stopReading();
@@ -66,9 +69,21 @@ export function connectChat<Class extends ChatClass>(
   }
   followMounts(chat, `${api} ${id}`, { connect, disconnect });
 
+  // `Chat` still looks idle while it prepares a message, which takes as long as reading its files.
+  let preparing: Promise<void> | undefined;
+  let onPrepared: (() => void) | undefined;
+  const sendFirst: UiChat["sendMessage"] = (message, request) => {
+    let done = (): void => {};
+    preparing = new Promise<void>((resolve) => (done = resolve)).then(() => (preparing = undefined));
+    onPrepared = done;
+    return sendNow(message, request).finally(done);
+  };
+
   const sendMessage: UiChat["sendMessage"] = (message, request) => {
     const isNew = message && !message.messageId;
-    if (!isNew || hasOwnQueue || !link.mustQueue) return sendNow(message, request);
+    if (!isNew || hasOwnQueue) return sendNow(message, request);
+    if (preparing) return preparing.then(() => sendMessage(message, request));
+    if (!link.mustQueue) return sendFirst(message, request);
     // A `Chat` of its own turns the text and the files into a message, and leaves the answer in progress alone.
     const sendMessages = async (sending: Sending): Promise<ReadableStream> => {
       await queue.add(sending);
@@ -87,5 +102,7 @@ export function connectChat<Class extends ChatClass>(
   };
   // The transport cannot tell `stop()` from other aborts, and hears nothing of it while a run waits.
   const stop = async (): Promise<void> => void (await Promise.all([link.cancel(), stopReading()]));
-  return Object.assign(chat, controls, { sendMessage, stop } as object);
+  // The chat resumes by itself. With nothing to resume, `Chat` would call itself ready in the middle of an answer.
+  const resumeStream = async (): Promise<void> => (link.isResuming ? resumeNow() : undefined);
+  return Object.assign(chat, controls, { sendMessage, stop, resumeStream } as object);
 }

@@ -102,7 +102,12 @@ export class Link {
     }
   }
 
-  /** The response that `Chat` is being asked to resume. If the app asks by itself, there is none. */
+  /** Whether it is this link that asks `Chat` to resume, and not the app. */
+  get isResuming(): boolean {
+    return this.#toResume !== null;
+  }
+
+  /** The response that `Chat` is being asked to resume. */
   takeResumed(): ReadableStream<UiChunk> | null {
     const chunks = this.#toResume;
     this.#toResume = null;
