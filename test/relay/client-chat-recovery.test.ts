@@ -156,3 +156,16 @@ describe("a chat that only looks idle", () => {
     await shows(tab, "Slow", "Re: Slow");
   });
 });
+
+it("sends an approval that is given after a new message was refused", async () => {
+  const paying = (seen, reply, count) => (count === 1 ? reply.sse(calling(["pay"])) : echo(seen, reply));
+  const chat = chatOn(relay, upstream, paying, { tools: { pay: { needsApproval: true, run: () => "paid" } } });
+  const fetch = async (url, init) => (init.body?.includes('"two"') ? refusal(402) : chat.fetch(url, init));
+  const tab = openTab(chat, { fetch });
+  await tab.sendMessage({ text: "one" });
+  await expect.poll(() => tab.messages[0].metadata).toBeDefined();
+  await tab.sendMessage({ text: "two" });
+  await tab.addToolApprovalResponse({ id: "call_0", approved: true });
+  await shows(tab, "one", "Re: paid");
+  expect(tab.getSnapshot().queued).toMatchObject([{ text: "two", error: { code: "refused" } }]);
+});

@@ -18,6 +18,13 @@ interface ChatInit {
   experimental_queue?: boolean;
 }
 
+/** A question that was refused can stand after the message whose calls are being answered. */
+function withoutLater(sending: Sending): Sending {
+  const { messages, messageId } = sending;
+  const at = messages.findLastIndex(({ id }) => id === messageId);
+  return at < 0 ? sending : { ...sending, messages: messages.slice(0, at + 1) };
+}
+
 /**
  * Makes an AI SDK `Chat` that talks to a `createChat` backend. It loads the conversation, follows what other tabs do,
  * and sends approvals and tool outputs. `stop()` cancels the run, and `dispose()` disconnects and lets it go on.
@@ -37,13 +44,13 @@ export function connectChat<Class extends ChatClass>(
   }
   const { onFinish, generateId, experimental_queue: hasOwnQueue } = options as ChatInit;
   const chat = new Chat({
-    sendAutomaticallyWhen: ({ messages }: { messages: UiMessage[] }) => link.questions.areAnswered(messages.at(-1)),
+    sendAutomaticallyWhen: ({ messages }: { messages: UiMessage[] }) => link.questions.areAnswered(messages),
     ...options,
     transport: {
       resumeStreamIsReplay: true,
       sendMessages(sending: Sending) {
         onPrepared?.();
-        return link.send(sending);
+        return link.send(withoutLater(sending));
       },
       reconnectToStream: async () => link.takeResumed(),
     },

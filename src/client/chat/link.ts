@@ -84,7 +84,8 @@ export class Link {
     const { abortSignal = this.#life.signal } = sending;
     const [connection, runBefore] = [new AbortController(), this.#watch.run];
     const outputs = this.questions.outputsIn(sending.messages.at(-1));
-    this.questions.forget();
+    // A new message may be refused, and the calls then still wait.
+    if (sending.messages.at(-1)?.role === "assistant") this.questions.forget();
     this.#response = { connection, postedId: sending.messages.at(-1)?.id };
     this.#refused.settle(sending.messages.slice(-1));
     // The request outlives `stop()`, which has to know when there is a run to cancel.

@@ -24,7 +24,8 @@ export class Questions {
   /** The message that has the calls. */
   #messageId: string | undefined;
 
-  areAnswered(message: UiMessage | undefined): boolean {
+  areAnswered(messages: UiMessage[]): boolean {
+    const message = messages.findLast(({ id }) => id === this.#messageId);
     const parts = [...this.#asked].map((id) => partOf(message, id));
     return parts.length > 0 && parts.every((part) => part && !isOpen(part));
   }
