@@ -65,6 +65,34 @@ describe("a tab's error", () => {
   });
 });
 
+it("keeps an edit that was refused during an answer, and can send it afterwards", async () => {
+  const { model, release } = slowEcho();
+  const chat = chatOn(relay, upstream, model);
+  const tab = openTab(chat);
+  await tab.sendMessage({ text: "one" });
+  const slow = tab.sendMessage({ text: "Slow" });
+  await expect.poll(() => textsIn(tab).at(-1)).toBe("Re: Slow");
+  const { id } = tab.messages[0];
+  await tab.sendMessage({ text: "uno", messageId: id });
+  release();
+  await slow;
+  await shows(tab, "one", "Re: one", "Slow", "Re: Slow");
+  expect(tab.getSnapshot().queued).toMatchObject([{ id, text: "uno", error: { code: "run_active" } }]);
+  await tab.resend(id);
+  await shows(tab, "uno", "Re: uno");
+  expect(tab.getSnapshot().queued).toEqual([]);
+});
+
+it("forgets a refused message that the user edits and sends again", async () => {
+  const chat = chatOn(relay, upstream, echo);
+  const fetch = async (url, init) => (init.body?.includes('"rude"') ? refusal(422) : chat.fetch(url, init));
+  const tab = openTab(chat, { fetch });
+  await tab.sendMessage({ text: "rude" });
+  await tab.sendMessage({ text: "kind", messageId: tab.messages[0].id });
+  await shows(tab, "kind", "Re: kind");
+  expect(tab.getSnapshot().queued).toEqual([]);
+});
+
 it("follows other tabs again when a user who was signed out has sent a message", async () => {
   let user = "";
   const chat = chatOn(relay, upstream, echo, { user: () => user });

@@ -87,7 +87,7 @@ export class Link {
     // A new message may be refused, and the calls then still wait.
     if (sending.messages.at(-1)?.role === "assistant") this.questions.forget();
     this.#response = { connection, postedId: sending.messages.at(-1)?.id };
-    this.#refused.settle(sending.messages.slice(-1));
+    this.#refused.giveWayTo(sending);
     // The request outlives `stop()`, which has to know when there is a run to cancel.
     const sent = this.#backend.send(sending);
     this.#sent = sent;

@@ -68,7 +68,7 @@ export class QueueView {
   /** Takes the list and the messages of one transcript, so that a message moves from one to the other in one step. */
   sync(listed: UserMessage[], started: UiMessage[]): void {
     this.#listed = listed;
-    for (const { id } of [...listed, ...started]) this.#own.delete(id);
+    for (const [id, { sending }] of this.#own) if (isAmong(sending, [...listed, ...started])) this.#own.delete(id);
     this.#publish();
   }
 
@@ -85,7 +85,7 @@ export class QueueView {
   }
 
   #showOwn(sending: Sending, error?: Failure): WaitingMessage {
-    const message = { ...userMessageOf(sending), ...(error && { error }) };
+    const message = { ...userMessageOf(sending.messages.at(-1)), ...(error && { error }) };
     this.#own.set(message.id, { message, sending });
     this.#publish();
     return message;
@@ -97,8 +97,14 @@ export class QueueView {
   }
 }
 
-function userMessageOf({ messages }: Sending): UserMessage {
-  const { id = "", parts = [] } = messages.at(-1) ?? {};
+/** Whether the message that was sent is one of these. An edit has its original's id, so the text counts too. */
+export function isAmong({ messages }: Sending, others: (UserMessage | UiMessage)[]): boolean {
+  const { id, text } = userMessageOf(messages.at(-1));
+  return others.some((other) => other.id === id && ("parts" in other ? userMessageOf(other) : other).text === text);
+}
+
+function userMessageOf(message: UiMessage | undefined): UserMessage {
+  const { id = "", parts = [] } = message ?? {};
   const text = parts.flatMap((part) => (part.type === "text" && part.text) || []).join("\n");
   const attached = parts.filter(({ type }) => type === "file");
   const files = attached.map(({ url, mediaType, filename }) => ({ url, mediaType, filename }));

@@ -1,7 +1,8 @@
 // A question whose post has failed is in no log. It stays at the end of the messages, where `regenerate` sends it
 // again, until the conversation moves on without it. Then the queue keeps it, with its error.
 
-import type { QueueView } from "./queue.ts";
+import type { UserMessage } from "../../events/types.ts";
+import { isAmong, type QueueView } from "./queue.ts";
 import type { Sending, UiChat, UiMessage } from "./types.ts";
 
 export class RefusedQuestion {
@@ -29,15 +30,20 @@ export class RefusedQuestion {
     return isNext ? sent.slice(-1) : [];
   }
 
-  /** The conversation moves on. If the question is among `taken`, it has arrived after all or is being sent again. */
-  settle(taken: { id: string }[]): void {
+  /** This tab sends something else, or the question again, perhaps edited. */
+  giveWayTo({ messages }: Sending): void {
+    if (messages.at(-1)?.id === this.#held?.sending.messages.at(-1)?.id) this.#held = undefined;
+    else this.settle([]);
+  }
+
+  /** The conversation moves on. If the question is among `taken`, it has arrived after all. */
+  settle(taken: (UserMessage | UiMessage)[]): void {
     if (!this.#held) return;
     const { sending, error } = this.#held;
     this.#held = undefined;
-    const id = sending.messages.at(-1)?.id;
-    if (taken.some((message) => message.id === id)) return;
+    if (isAmong(sending, taken)) return;
     this.#queue.keepUnsent(sending, error);
-    this.#chat.messages = this.#chat.messages.filter((message) => message.id !== id);
+    this.#chat.messages = this.#chat.messages.filter((message) => !isAmong(sending, [message]));
     this.#chat.clearError();
   }
 }
