@@ -83,7 +83,7 @@ describe.concurrent("a backend that dies", () => {
 
 it("answers a queued message and its late tool for an open tab, though each request is stopped after its response", async () => {
   const LINGER_MS = 5000;
-  const { path } = upstream.scene(async (seen, reply) => {
+  const { path, requests } = upstream.scene(async (seen, reply) => {
     const { content } = seen.body.messages.at(-1);
     const frames = content === "Refund" ? calling(["refund"]) : saying(`Re: ${content}`);
     await reply.write(frames[0]);
@@ -106,8 +106,9 @@ it("answers a queued message and its late tool for an open tab, though each requ
   const page = connectChat(Chat, { id: "lingering", api: API, fetch: serve });
   onTestFinished(() => page.dispose());
   void page.sendMessage({ text: "Slow" });
-  await expect.poll(() => page.status).toBe("streaming");
+  await expect.poll(() => requests.length).toBe(1);
   await page.sendMessage({ text: "Refund" });
+  expect(page.getSnapshot().queued).toMatchObject([{ text: "Refund" }]);
   const texts = () => page.messages.flatMap(({ parts }) => parts.flatMap(({ text }) => text ?? []));
   await expect.poll(texts, LONG).toEqual(["Slow", "Re: Slow", "Refund", "Re: Refunded."]);
   expect(refund).toHaveBeenCalledOnce();
