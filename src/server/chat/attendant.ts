@@ -3,7 +3,7 @@
 // request can attend, several can at once, and one can take over from a backend that has died.
 
 import { hasCode } from "../../client/errors.ts";
-import { TERMINAL_STATUSES } from "../../events/kinds.ts";
+import { isTerminal, TERMINAL_STATUSES } from "../../events/kinds.ts";
 import type { QueuedMessage, RoundStatus } from "../../events/round.ts";
 import type { Relay } from "../relay.ts";
 import { PATIENTLY, retried } from "../retried.ts";
@@ -53,15 +53,19 @@ export class Attendant {
     return !this.#tools.isDue(round) && round.calls.every(({ needs, claimedAt }) => !needs || !claimedAt);
   }
 
-  async attend(attendance: Attendance = {}): Promise<void> {
+  async attend({ ownId, hasResponded = false }: Attendance = {}): Promise<void> {
     let seen = { state: "", since: 0 };
     for (;;) {
       const status = await retried(() => this.#relay.round(this.#stream), PATIENTLY);
       const state = JSON.stringify([status.version, status.round?.calls, status.queue[0]?.message.id]);
       if (state !== seen.state) seen = { state, since: Date.now() };
-      const waitMs = await this.#act(status, Date.now() - seen.since, attendance);
+      // A response ends with its run, though the request may stay on for the queue.
+      const hasHadTurn = this.#turns !== undefined && !status.queue.some(({ message }) => message.id === ownId);
+      hasResponded ||= hasHadTurn && !status.active;
+      const waitMs = await this.#act(status, Date.now() - seen.since, { ownId, hasResponded });
       if (waitMs === undefined) return;
-      if (waitMs > 0) await this.#waitForChange(status.cursor, waitMs);
+      const change = waitMs > 0 ? await this.#waitForChange(status.cursor, waitMs) : undefined;
+      hasResponded ||= hasHadTurn && isTerminal(change ?? "");
     }
   }
 
@@ -104,15 +108,17 @@ export class Attendant {
     return TAKE_OVER_MS;
   }
 
-  async #waitForChange(after: string, ms: number): Promise<void> {
+  /** Gives the kind of the event that came, if one did. */
+  async #waitForChange(after: string, ms: number): Promise<string | undefined> {
     const events = this.#relay.subscribe(this.#stream, { after, kinds: TURNING_POINTS });
     const timer = setTimeout(() => events.close(), ms);
     try {
-      for await (const { kind } of events) if (kind !== "relay.error") break;
+      for await (const { kind } of events) if (kind !== "relay.error") return kind;
     } catch (error) {
       if (!hasCode(error, "stream_deleted", "stream_expired")) throw error;
     } finally {
       clearTimeout(timer);
     }
+    return undefined;
   }
 }
