@@ -60,8 +60,10 @@ export function toPortable<T extends object>(value: T): Portable<T> {
   return mayRound(text) ? text : value;
 }
 
-export const fromPortable = <T extends object>(value: Portable<T>): T =>
-  typeof value === "string" ? JSON.parse(value, keepDigits) : value;
+export function fromPortable<T extends object>(value: Portable<T>): T {
+  if (typeof value !== "string") return value;
+  return JSON.parse(value, mayRound(value) ? keepDigits : undefined);
+}
 
 function keepDigits(_key: string, value: unknown, { source = "" }: { source?: string } = {}): unknown {
   return !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? rawJSON(source) : value;

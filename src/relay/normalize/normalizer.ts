@@ -23,7 +23,7 @@ import type { RunProgress } from "./progress.ts";
 import { laterResponseId, newRunId, type ResponseState } from "./response-state.ts";
 import { ResponseStats } from "./response-stats.ts";
 import { RunBuilder } from "./run-builder.ts";
-import { asText } from "./shapes.ts";
+import { asText, defined } from "./shapes.ts";
 import { SplitSecrets } from "./split-secrets.ts";
 import { RunTracker } from "./tracker.ts";
 
@@ -210,8 +210,7 @@ export class Normalizer implements DecodeContext {
   endRun(runId: string, status: TerminalStatus, details: Omit<RunData, "status">): void {
     this.#closeContent(runId, status, details.error);
     const response = this.responses.findLast((response) => response.runId === runId);
-    const responseId = response && laterResponseId(response);
-    const data = { status, ...details, ...(responseId && { responseId }) };
+    const data = defined({ status, ...details, responseId: response && laterResponseId(response) });
     this.emit({ kind: `run.${status}`, synthetic: true, runId, data });
   }
 
